@@ -8,13 +8,12 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from support import CASES, ROOT, each, quiet
+from support import CASES, each
 
 import exmeasure
 import exmeasure.formula.api as smf
 from exmeasure._models import archive
 
-SAVED = sorted((ROOT / "tests" / "saved").glob("format*/*.exm"))
 READER = """
 import pathlib, sys, warnings
 import pandas as pd, matplotlib.pyplot as plt
@@ -155,29 +154,3 @@ def test_a_lost_function_spoils_only_what_needs_it(data, tmp_path, monkeypatch):
     assert str(restored.summary()) == str(results.summary())
     with pytest.raises(ValueError, match="`twice`, which could not be restored"):
         restored.predict(data)
-
-
-def test_there_are_fixtures_of_the_current_format():
-    assert f"format{archive.FORMAT}" in {path.parent.name for path in SAVED}
-    for path in (ROOT / "tests" / "saved").glob("format*/ols.pickle"):
-        assert pickle.loads(path.read_bytes()).params.equals(
-            exmeasure.load(path.with_suffix(".exm")).params
-        )
-
-
-@quiet
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_files_of_every_released_format_open_whole(path):
-    recorded = json.loads((path.parent / "expected.json").read_text())
-    expected, results = recorded["fits"][path.stem], exmeasure.load(path)
-    assert results.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
-    np.testing.assert_allclose(results.conf_int(), expected["conf_int"], 1e-9)
-    np.testing.assert_allclose(results.path, expected["path"], 1e-6)
-    np.testing.assert_allclose(
-        results.get_prediction(recorded["new"]).summary_frame(), expected["predicted"], 1e-6
-    )
-    assert "Corrected for Measurement Error" in str(results.summary())
-    if expected["refitted"] is not None:
-        np.testing.assert_allclose(
-            results.sensitivity([0.5]).estimate, expected["refitted"], 0, 1e-4
-        )

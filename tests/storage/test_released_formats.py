@@ -1,0 +1,47 @@
+"""Files that each released format wrote, from synthetic data, open as they did then."""
+
+import json
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from support import CASES, ROOT, assert_same_fit, quiet, simulate
+
+import exmeasure
+from exmeasure._models import archive
+
+FOLDER = ROOT / "tests" / "saved"
+SAVED = sorted([*FOLDER.glob("format*/*.exm"), *FOLDER.glob("format*/*.pickle")])
+
+
+def test_there_are_fixtures_of_every_format():
+    expected = {f"format{number + 1}" for number in range(archive.FORMAT)}
+    assert {path.parent.name for path in SAVED} == expected
+
+
+@quiet
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_files_of_every_released_format_open_whole(path):
+    if path.stem == "inline_loss" and sys.version_info[:2] != (3, 11):
+        pytest.skip("a class that was stored whole holds the bytecode of Python 3.11")
+    recorded = json.loads((path.parent / "expected.json").read_text())
+    expected = recorded["fits"][path.stem]
+    results = exmeasure.load(path) if path.suffix == ".exm" else pickle.loads(path.read_bytes())
+    assert results.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
+    np.testing.assert_allclose(results.conf_int(), expected["conf_int"], 1e-9)
+    np.testing.assert_allclose(results.path, expected["path"], 1e-6)
+    np.testing.assert_allclose(
+        results.get_prediction(recorded["new"]).summary_frame(), expected["predicted"], 1e-6
+    )
+    assert str(results.summary()) == expected["summary"]
+    assert str(pickle.loads(pickle.dumps(results)).summary()) == expected["summary"]
+    if expected["refitted"] is not None:
+        np.testing.assert_allclose(
+            results.sensitivity([0.5]).estimate, expected["refitted"], 0, 1e-4
+        )
+
+
+def test_a_pickled_model_can_still_be_fitted():
+    model = pickle.loads((FOLDER / "format1" / "logit.model").read_bytes())
+    assert_same_fit(model.fit(), CASES["logit"].fit(simulate(200)), 1e-6)
