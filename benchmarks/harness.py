@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def arguments(description: str | None, runs: int | None = None, **flags: Any) -> argparse.Namespace:
@@ -66,10 +66,10 @@ def percent(column: pd.Series) -> str:
 
 
 class Report:
-    """A Markdown table, printed as it grows."""
+    """A Markdown table, printed as it grows. Its place in the manual is marked with its name."""
 
     def __init__(self, name: str, header: Sequence[str], args: argparse.Namespace) -> None:
-        self.path, self.write, self.lines = RESULTS / f"{name}.md", args.write, []
+        self.name, self.write, self.lines = name, args.write, []
         self.add(*header)
         self.add(":--", *["--:"] * (len(header) - 1))
 
@@ -79,6 +79,10 @@ class Report:
 
     def close(self) -> None:
         print()
-        if self.write:
-            self.path.parent.mkdir(exist_ok=True)
-            self.path.write_text("\n".join(self.lines) + "\n", encoding="utf-8")
+        if not self.write:
+            return
+        start = f"<!-- table: {self.name} -->\n"
+        (page,) = (page for page in DOCS.glob("*.md") if start in page.read_text(encoding="utf-8"))
+        before, after = page.read_text(encoding="utf-8").split(start)
+        table = "\n".join([*self.lines, after[after.index("<!-- end -->") :]])
+        page.write_text(before + start + table, encoding="utf-8")

@@ -8,7 +8,7 @@ import pandas as pd
 import exmeasure.formula.api as smf
 from benchmarks.harness import Replicator, Report, arguments, chosen
 from benchmarks.problems import Rng
-from exmeasure._estimation.curves import polynomial
+from exmeasure._estimation.curves.polynomial import polynomial
 
 # The mean, its parameters, the mean and spread of X, and the residuals' spread.
 CURVES = {
@@ -40,7 +40,7 @@ def trial(rng: Rng, name: str, n: int) -> dict[str, Any]:
     for label, choice in CANDIDATES.items():
         curve = polynomial(path, *choice)
         error = curve.estimate - list(truth.values())
-        bse = np.sqrt(np.diag(path.propagate(curve.weights, curve.by_share)))
+        bse = np.sqrt(np.diag(path.propagate(curve.weights, curve.by_fraction)))
         found[label], found[f"{label} covers"] = error, np.abs(error) < 1.96 * bse
     return found
 

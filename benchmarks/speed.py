@@ -15,7 +15,7 @@ import statsmodels.api as sm
 
 import exmeasure.formula.api as smf
 from benchmarks import simex
-from benchmarks.harness import RESULTS, Report, arguments, chosen
+from benchmarks.harness import DOCS, Report, arguments, chosen
 from benchmarks.problems import PROBLEMS, Problem
 from exmeasure.losses._smoothing import _table
 
@@ -134,7 +134,7 @@ def draw(rows: pd.DataFrame) -> None:
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("Seconds")
     axes[0].legend(frameon=False, fontsize="small")
-    figure.savefig(RESULTS / "speed.png", dpi=130)
+    figure.savefig(DOCS / "figures" / "speed.png", dpi=130)
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ from exmeasure import datasets, formula, losses
 from exmeasure._load import load
 from exmeasure._messages import MeasurementErrorWarning
 from exmeasure._models.model import ExtrapolationModel
-from exmeasure._models.results import ExtrapolationResults
+from exmeasure._results.results import ExtrapolationResults
 from exmeasure._version import __version__
 from exmeasure.formula import api as _api  # noqa: F401
 

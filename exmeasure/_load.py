@@ -2,21 +2,17 @@
 
 from typing import Any
 
-from exmeasure._models import archive
 from exmeasure._models.model import ExtrapolationModel
-from exmeasure._models.results import ExtrapolationResults
-from exmeasure._models.state import restored_fit, restored_study
-from exmeasure._models.study import Study
-from exmeasure._types import State
-from exmeasure.formula._encoder import FormulaEncoder
-
-
-def _study(state: State) -> Study:
-    return restored_study(state, state["encoder"] and FormulaEncoder.restore(state["encoder"]))
+from exmeasure._results.results import ExtrapolationResults, results_of
+from exmeasure._storage import schema
+from exmeasure._storage.migrations import read_current
 
 
 def unpickled_model(stored: bytes) -> ExtrapolationModel:
-    return ExtrapolationModel._of(_study(archive.read(stored)))
+    """Pickles of format 1 call this by name."""
+    model = ExtrapolationModel.__new__(ExtrapolationModel)
+    model.__setstate__(stored)
+    return model
 
 
 def load(path: Any) -> ExtrapolationResults:
@@ -25,10 +21,11 @@ def load(path: Any) -> ExtrapolationResults:
     `path` may also be a binary file, or its bytes. A saved formula is code, as a pickle is: open
     only files that you trust.
     """
-    state = archive.read(path)
-    study = _study(state)
-    results = ExtrapolationResults(ExtrapolationModel._of(study), study, *restored_fit(state))
+    state = read_current(path)
+    spec = schema.SPECIFICATION.restored(state["specification"])
+    options, fit = schema.OPTIONS.restored(state["options"]), schema.FIT.restored(state["fit"])
+    results = results_of(ExtrapolationModel._of(spec), spec, options, fit)
     results._omegas = state["omegas"]
-    if study.data is None:
+    if spec.data is None:
         results.remove_data()
     return results

@@ -9,3 +9,8 @@ Array: TypeAlias = np.ndarray[Any, Any]
 PerRow: TypeAlias = Any
 #: Nested dicts and lists of numbers, text and arrays: what a saved result is made of.
 State: TypeAlias = dict[str, Any]
+
+
+def no_values() -> Array:
+    """The default of a field that is filled in later."""
+    return np.zeros(0)

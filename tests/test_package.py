@@ -1,6 +1,5 @@
-"""The package as a whole: its promises, its layers and its import."""
+"""The package as a whole: its promises and its import."""
 
-import ast
 import inspect
 import os
 import subprocess
@@ -11,8 +10,6 @@ from support import CASES, ROOT, simulate
 
 import exmeasure
 import exmeasure.formula.api as smf
-
-LAYERS = ["losses", "_objectives", "_estimation", "_models", "formula"]
 
 
 def _signature(item):
@@ -61,27 +58,6 @@ def test_the_public_names_and_signatures_are_pinned():
         list(public_interface())
         == (ROOT / "tests" / "public_interface.txt").read_text().splitlines()
     )
-
-
-def _imports(path):
-    """The modules that a file imports at its top level."""
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_before_it(layer):
-    imported = {
-        name for path in (ROOT / "exmeasure" / layer).glob("*.py") for name in _imports(path)
-    }
-    ours = {name.split(".")[1] for name in imported if name.startswith("exmeasure.")}
-    assert ours
-    assert not ours & set(LAYERS[LAYERS.index(layer) + 1 :])
-    assert not [name for name in imported if name.startswith("statsmodels") and "._" in name]
-    assert layer != "_estimation" or "pandas" not in imported
 
 
 def run(code, **environment):

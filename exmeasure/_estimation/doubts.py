@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
-from exmeasure._estimation.path import standard_errors
-from exmeasure._estimation.refinement import UNSETTLED
+from exmeasure._estimation.routes.refinement import UNSETTLED
 from exmeasure._messages import quoted
 
 # The richer curve's shift is more than noise beyond this many of its own standard errors (one
@@ -70,22 +70,22 @@ def doubts(fit: Fit, names: Sequence[str], noisy: Sequence[str]) -> list[str]:
         found.append(
             "The direct minimum would be lost if the error were slightly larger, so this estimate "
             "is unstable and tends to overshoot. method='auto' extrapolates instead."
-            if fit.direct
+            if fit.solution
             else "The direct route has no stable solution here: its minimum is lost before "
             "lambda = -1 or just beyond, as happens with large error or few rows. The estimate is "
             "extrapolated instead, and is approximate."
         )
-    signal, spread = 1 - source.share, np.sqrt(source.cov[-1, -1])
-    if signal < _LEAST_SIGNAL * spread or (fit.direct is None and signal < _LEAST_RELIABILITY):
+    signal, spread = 1 - source.noise_fraction, np.sqrt(source.cov[-1, -1])
+    if signal < _LEAST_SIGNAL * spread or (fit.solution is None and signal < _LEAST_RELIABILITY):
         found.append(
             f"The error accounts for most of the variance of {quoted(noisy)} given the other "
             f"covariates: the reliability left is {signal:.2g} (standard error {spread:.2g}). The "
             "correction is unstable and its intervals are unreliable; see sensitivity()."
         )
-    if fit.share > source.share + _HIDDEN_NOISE:
+    if fit.noise_fraction > source.noise_fraction + _HIDDEN_NOISE:
         found.append(
             f"Given the other covariates the reliability of {quoted(noisy)} falls to "
-            f"{1 - fit.share:.2g}. In a model that is nonlinear in a noisy variable the "
+            f"{1 - fit.noise_fraction:.2g}. In a model that is nonlinear in a noisy variable the "
             "extrapolation then removes only part of the bias: report the result as approximate."
         )
     if fit.solitary:

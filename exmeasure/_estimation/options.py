@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from exmeasure._estimation.covariance import Sandwich
+from exmeasure._estimation.covariance.sandwich import Sandwich
 from exmeasure._objectives.base import Objective
+from exmeasure._objectives.protocols import Kinked
 from exmeasure._types import Array
 
 _DEFAULT_POINTS, _LAST_LAMBDA = 5, 2.0
@@ -37,7 +38,7 @@ class Options:
     def grid(self, objective: Objective) -> Array:
         if self.lambdas is not None:
             return self.lambdas
-        first = 0.0 if objective.kink is None else _FIRST_LAMBDA_WITH_KINK
+        first = _FIRST_LAMBDA_WITH_KINK if isinstance(objective, Kinked) else 0.0
         return np.linspace(first, _LAST_LAMBDA, _DEFAULT_POINTS)
 
 

@@ -1,1 +1,1 @@
-"""The statsmodels face: models, results, labels, summaries, prediction and plots."""
+"""One module or folder for each family of models, with its ``ex_*`` functions."""

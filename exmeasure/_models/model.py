@@ -9,36 +9,45 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from exmeasure._estimation.extrapolation import check_extrapolant
-from exmeasure._estimation.fit import Fitter
+from exmeasure._estimation.curves.estimate import check_extrapolant
 from exmeasure._estimation.options import Options, checked_lambdas
-from exmeasure._estimation.progress import Progress
+from exmeasure._estimation.routes.choice import ROUTES, fit_problem
+from exmeasure._estimation.solving.progress import Progress
+from exmeasure._inputs.checks import coefficient_vector
+from exmeasure._inputs.covariance_options import covariance_options
 from exmeasure._messages import check_between, check_choice, check_count, strict_keywords, warn
-from exmeasure._models import archive
-from exmeasure._models.arrays import from_arrays
-from exmeasure._models.fit_options import coefficient_vector, covariance_options
-from exmeasure._models.kinds import IndexKind, NlsKind
-from exmeasure._models.prediction import rows_to_predict
-from exmeasure._models.results import ExtrapolationResults
-from exmeasure._models.state import study_state
-from exmeasure._models.study import Study
+from exmeasure._models.index import IndexFamily
+from exmeasure._models.linear.family import LinearFamily
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.rows import quietly
+from exmeasure._objectives.protocols import Refinable
+from exmeasure._results.prediction import rows_to_predict
+from exmeasure._results.results import ExtrapolationResults, results_of
+from exmeasure._rows.pieces import quietly
+from exmeasure._specification.arrays import from_arrays
+from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.specification import Specification
+from exmeasure._storage import archive, schema
+from exmeasure._storage.migrations import read_current
 from exmeasure._types import Array
+from exmeasure.formula._design.build import Request, specify
+from exmeasure.formula._read.plan import Mean
 from exmeasure.losses import Loss, SquaredError
 
 
-def index_kind(loss: Loss | None, exposure: Any = None, title: str | None = None) -> IndexKind:
+def _index_family(loss: Loss | None, exposure: Any = None, title: str | None = None) -> IndexFamily:
     loss = SquaredError() if loss is None else loss
     if not isinstance(loss, Loss):
         raise ValueError(
             "`loss` must be an object from exmeasure.losses, such as losses.Logit() with its "
             f"parentheses or losses.Custom(function), not {loss!r}."
         )
-    kind = IndexKind(title or ("OLS" if type(loss) is SquaredError else type(loss).__name__), loss)
-    if exposure is not None and "exposure" not in kind.offsets:
+    if type(loss) is SquaredError:
+        family: IndexFamily = LinearFamily(title or "OLS", loss)
+    else:
+        family = IndexFamily(title or type(loss).__name__, loss)
+    if exposure is not None and "exposure" not in family.offsets:
         raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")
-    return kind
+    return family
 
 
 class ExtrapolationModel(LikelihoodModel):
@@ -77,19 +86,21 @@ class ExtrapolationModel(LikelihoodModel):
         exposure: Any = None,
         missing: str = "none",
     ) -> None:
-        kind = index_kind(loss, exposure)
+        family = _index_family(loss, exposure)
         roles = {"weights": weights, "offset": offset, "exposure": exposure}
-        self._adopt(Study.of(kind, *from_arrays(endog, exog, error_cov, kind.loss, roles, missing)))
+        self._adopt(
+            Specification.of(family, *from_arrays(endog, exog, error_cov, family, roles, missing))
+        )
 
     @classmethod
-    def _of(cls, study: Study) -> "ExtrapolationModel":
+    def _of(cls, spec: Specification) -> "ExtrapolationModel":
         model = cls.__new__(cls)
-        model._adopt(study)
+        model._adopt(spec)
         return model
 
-    def _adopt(self, study: Study) -> None:
-        self._study, layout, data = study, study.layout, study.data
-        names = study.kind.param_names(layout)
+    def _adopt(self, spec: Specification) -> None:
+        self._spec, layout, data = spec, spec.layout, spec.data
+        names = spec.family.param_names(layout)
         # statsmodels is shown no rows, which spares its copies and checks, and is then given ours.
         constant = bool({"Intercept", "const"} & set(names))
         super().__init__(np.zeros(2), np.zeros((2, len(names))), hasconst=constant)
@@ -122,27 +133,26 @@ class ExtrapolationModel(LikelihoodModel):
         eval_env: Any = None,
     ) -> "ExtrapolationModel":
         """A model with any `loss`, from a formula. The rest is as in ``ex_poisson``."""
-        # statsmodels puts this entry on the class, so here alone a layer calls the one after it.
-        from exmeasure.formula._build import Request, build
-
         request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
-        return build(index_kind(loss, exposure), request, offset=offset, exposure=exposure)
+        return index_model(loss, request, offset, exposure)
 
     @cached_property
     def _objective(self) -> Objective:
         """The objective by the finest rule within reach of a few hundred nodes."""
-        objective = self._study.objective("Evaluating the loss")
-        while (finer := objective.finer()) is not None and objective.nodes < finer.nodes < 400:
-            objective = finer
+        objective = self._spec.objective("Evaluating the loss")
+        while isinstance(objective, Refinable) and (successor := objective.finer()) is not None:
+            if not objective.nodes < successor.nodes < 400:
+                break
+            objective = successor
         return objective
 
     def _derivatives(self, params: Any, lam: float) -> Derivatives:
-        objective, study = self._objective, self._study
-        if check_between("lam", lam, -np.inf, np.inf) < 0 and not objective.direct:
+        objective, spec = self._objective, self._spec
+        if check_between("lam", lam, -np.inf, np.inf) < 0 and not objective.traits.direct:
             raise ValueError("This loss cannot be smoothed by a negative `lam`. Use 0 or more.")
-        coefs = coefficient_vector("params", params, study.kind.coef_names(study.layout))
-        (at,) = objective.evaluate([Point(objective.chart.theta(coefs), float(lam))])
-        back, total = objective.chart.inverse, -study.survey.weight
+        coefs = coefficient_vector("params", params, spec.family.coef_names(spec.layout))
+        (at,) = objective.evaluate([Point(objective.coordinates.theta(coefs), float(lam))])
+        back, total = objective.coordinates.inverse, -spec.sample.weight
         return Derivatives(
             total * float(at.value), total * at.score @ back, total * back.T @ at.hessian @ back
         )
@@ -161,10 +171,10 @@ class ExtrapolationModel(LikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean under `params`, at the model's own rows or at a design matrix."""
-        kind, layout = self._study.kind, self._study.layout
-        coefs = coefficient_vector("params", params, kind.coef_names(layout))
-        table = rows_to_predict(self._study, exog, False, {}).table
-        return quietly(lambda: kind.mean(kind.linear(layout, table, coefs)[0])[0])
+        family, layout = self._spec.family, self._spec.layout
+        coefs = coefficient_vector("params", params, family.coef_names(layout))
+        table = rows_to_predict(self._spec, exog, False, {}).table
+        return quietly(lambda: family.mean(family.linear(layout, table, coefs)[0])[0])
 
     @strict_keywords
     def fit(
@@ -209,54 +219,74 @@ class ExtrapolationModel(LikelihoodModel):
         groups : str or array_like, optional
             Short for clustered standard errors, as in statsmodels' Cox regression.
         """
-        if (
-            q is None
-            and isinstance(method, numbers.Real)
-            and dict(self._study.kind.facts()).get("q")
-        ):
+        if q is None and isinstance(method, numbers.Real) and "q" in self._spec.family.settings:
             method, q = "auto", float(method)  # statsmodels' quantile regression takes q first
-        check_choice("method", method, ("auto", "direct", "extrapolate"))
+        check_choice("method", method, ROUTES)
         if method == "direct" and extrapolant is not None:
             raise ValueError("method='direct' uses no `extrapolant`. Leave one of them out.")
-        model, study = self, self._study
-        if q is not None:
-            study = replace(study, kind=study.kind.at_quantile(q))
-            model = self._of(study)
+        spec = self._spec.configured({"q": q})
+        model = self if spec is self._spec else self._of(spec)
         if groups is not None:
             cov_type, cov_kwds = cov_type or "cluster", {**(cov_kwds or {}), "groups": groups}
         fields, groups = covariance_options(
-            study.kind.default_cov_type if cov_type is None else cov_type, cov_kwds
+            spec.family.default_cov_type if cov_type is None else cov_type, cov_kwds
         )
         if fields.get("n_boot"):
-            study.rows("The bootstrap").table("The bootstrap")
+            spec.rows("The bootstrap").table("The bootstrap")
         if groups is not None:
-            study = study.with_groups(groups)
+            spec = spec.with_groups(groups)
         start = None
         if start_params is not None:
             start = coefficient_vector(
-                "start_params", start_params, study.kind.coef_names(study.layout)
+                "start_params", start_params, spec.family.coef_names(spec.layout)
             )
-            if isinstance(study.kind, NlsKind):
-                study, start = replace(study, kind=replace(study.kind, start=start)), None
+            family, start = spec.family.starting_at(start)
+            spec = replace(spec, family=family)
         maxiter = check_count("maxiter", maxiter, 1)
         options = Options(
             method, extrapolant, checked_lambdas(lambdas), start=start, maxiter=maxiter, **fields
         )
-        problem = study.problem("Fitting")
-        if extrapolant is not None or method == "extrapolate" or not problem.objective.direct:
+        problem = spec.problem("Fitting")
+        if (
+            extrapolant is not None
+            or method == "extrapolate"
+            or not problem.objective.traits.direct
+        ):
             check_extrapolant(
                 "reliability" if extrapolant is None else extrapolant,
                 options.grid(problem.objective).size,
             )
-        fit = quietly(lambda: Fitter(problem, options, Progress(bool(disp))).fit())
-        study = replace(study, kind=study.kind.finished(study.rows("Fitting"), fit.estimate.coefs))
-        results = ExtrapolationResults(model, study, options, fit)
+        fit = fit_problem(problem, options, Progress(bool(disp)))
+        spec = replace(spec, family=spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs))
+        results = results_of(model, spec, options, fit)
         warn(results._doubts)
         return results
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self._study.data is not None:
-            self._study.data.table("Copying or pickling a model")
+    def __getstate__(self) -> bytes:
+        # A pickle holds the saved format and a public name, so it lasts as long as a file does.
+        if self._spec.data is not None:
+            self._spec.data.table("Copying or pickling a model")
         stored = io.BytesIO()
-        archive.write(study_state(self._study), stored)
-        return archive.package()._load.unpickled_model, (stored.getvalue(),)
+        archive.write({"specification": schema.SPECIFICATION.stored(self._spec)}, stored)
+        return stored.getvalue()
+
+    def __setstate__(self, stored: bytes) -> None:
+        self._adopt(schema.SPECIFICATION.restored(read_current(stored)["specification"]))
+
+
+def formula_model(
+    family: ModelFamily, request: Request, mean: Mean | None = None, **arguments: Any
+) -> ExtrapolationModel:
+    """What an ``ex_*`` function returns. `arguments` are those with a value for each row."""
+    return ExtrapolationModel._of(specify(family, request, mean, **arguments))
+
+
+def index_model(
+    loss: Loss | None,
+    request: Request,
+    offset: Any = None,
+    exposure: Any = None,
+    title: str | None = None,
+) -> ExtrapolationModel:
+    family = _index_family(loss, exposure, title)
+    return formula_model(family, request, offset=offset, exposure=exposure)

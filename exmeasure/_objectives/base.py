@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from exmeasure._objectives.chart import Chart
-from exmeasure._objectives.linear_noise import LinearNoise
-from exmeasure._objectives.rows import Rows
-from exmeasure._objectives.survey import Survey
-from exmeasure._objectives.table import Table, scaled
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._objectives.coordinates import Coordinates
+from exmeasure._objectives.linear_noise import DesignNoise
+from exmeasure._rows.pieces import Rows
+from exmeasure._rows.table import Table, scaled
 from exmeasure._types import Array
 
 Self = TypeVar("Self", bound="Objective")
@@ -48,7 +48,7 @@ class Block:
     ----------
     w : the loss weights, which sum to 1 over all blocks
     z : the orthonormal design
-    shadow, shadow_loadings
+    linear, linear_loadings
         An orthonormal design that is linear in the noisy variables, from which their reliability
         is read. It is `z` itself unless the model is nonlinear in them.
     """
@@ -56,47 +56,47 @@ class Block:
     table: Table
     w: Array
     z: Array
-    shadow: Array
-    shadow_loadings: Array
+    linear: Array
+    linear_loadings: Array
 
 
-@dataclass(frozen=True, kw_only=True)
-class Objective:
-    """A smoothed loss as a function of working coefficients and lambda.
+@dataclass(frozen=True)
+class Traits:
+    """What a solver may count on.
 
     Attributes
     ----------
-    sample : a subsample that gives a cheap start, for large data
-    noise : how the error reaches the shadow design
-    shadow_names, shadow_basis : that design's columns, and the map from working coordinates to them
-    factors : what the error variances are multiplied by
-    linear : whether theta is the coefficients of the shadow design
     direct : whether the objective holds at negative lambda
     quadratic : whether one Newton step reaches the minimum
     fragile : whether the data may barely identify the coefficients, so that a fit must survive it
-    kink : None for a smooth loss; else the share of residuals below the kink
     degree : that of the default extrapolant
     fallback_degree : the same where the direct minimum is lost or the fit is barely identified
     margin : how far past -1 the direct minimum must last to be trusted
     """
 
-    rows: Rows[Block]
-    sample: Rows[Block] | None = None
-    survey: Survey
-    chart: Chart
-    noise: LinearNoise
-    shadow_names: Sequence[str]
-    shadow_basis: Array
-    factors: Array | float = 1.0
-    linear: bool = False
     direct: bool = False
     convex: bool = True
     quadratic: bool = False
     fragile: bool = False
-    kink: float | None = None
     degree: int = 4
     fallback_degree: int = 1
     margin: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """Estimating equations in working coefficients and lambda.
+
+    A subclass gives `sums` and `scores`. `subsample` holds a few of the rows, which give a cheap
+    start on large data.
+    """
+
+    rows: Rows[Block]
+    sample: SampleSummary
+    coordinates: Coordinates
+    noise: DesignNoise
+    traits: Traits
+    subsample: Rows[Block] | None = None
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         """One block's part of the objective."""
@@ -114,51 +114,27 @@ class Objective:
         """Each row's effect on the estimate, given the inverse Hessian."""
         return -inverse @ self.scores(block, point, inverse if jackknife else None)
 
-    def residuals(self, block: Block, theta: Array) -> Array:
-        """Each row's distance from a kinked loss's kink."""
-        raise NotImplementedError
-
-    def least_spread(self, theta: Array) -> float:
-        """The smallest variance that the error gives any row's index."""
-        return 0.0
-
-    def rounded(self, width: float) -> "Objective | None":
-        """The noiseless objective with its kink rounded, where that can be computed."""
-        return None
-
-    def other_starts(self) -> list[Array]:
-        """Starts near other minima that may be lower than the one nearest the chart's start."""
-        return []
-
-    def finer(self) -> "Objective | None":
-        """The same objective by a finer quadrature, if it is approximate and one is in reach."""
-        return None
-
-    @property
-    def nodes(self) -> int:
-        """The size of the quadrature rule whose accuracy `finer` checks."""
-        return 1
-
     def evaluate(self, points: Sequence[Point]) -> list[Derivatives]:
         """The objective at each point, in one pass over the rows."""
         sums = self.rows.sum(lambda block: [self.sums(block, point) for point in points])
         return [Derivatives(*each) for each in sums]
 
     def error(self, block: Block) -> Array:
-        return scaled(block.table.error, self.survey.scales * self.factors)
+        return scaled(block.table.error, self.sample.scales * self.noise.factors)
 
     def block_error(self, block: Block) -> Array:
-        return self.noise.total(block.shadow_loadings, self.error(block), block.w)
+        return self.noise.total(block.linear_loadings, self.error(block), block.w)
 
     def mean_error(self) -> Array:
-        """The mean covariance of the shadow design's error."""
+        """The mean covariance of the linear design's error."""
         return self.rows.sum(self.block_error)
 
     def rescaled(self: Self, factors: Array | float) -> Self:
-        return replace(self, factors=self.factors * factors)
+        return replace(self, noise=replace(self.noise, factors=self.noise.factors * factors))
 
     def subsampled(self: Self) -> Self | None:
-        return None if self.sample is None else replace(self, rows=self.sample, sample=None)
+        few = self.subsample
+        return None if few is None else replace(self, rows=few, subsample=None)
 
 
 def split(tables: Rows[Table], width: int) -> Rows[Table]:

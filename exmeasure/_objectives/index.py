@@ -9,10 +9,10 @@ row's score and Hessian from the kernel's derivatives K1 ... K4 in the index::
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import (
     LEAST_SLACK,
     Block,
@@ -23,16 +23,20 @@ from exmeasure._objectives.base import (
     split,
     subsample,
 )
-from exmeasure._objectives.chart import Chart, least_squares_chart, triangle
-from exmeasure._objectives.linear_noise import LinearNoise, weighted_gram, weighted_sum
-from exmeasure._objectives.periodic import sine_starts
-from exmeasure._objectives.rows import Rows
-from exmeasure._objectives.survey import Survey
-from exmeasure._objectives.table import Table
+from exmeasure._objectives.linear_noise import design_noise
+from exmeasure._objectives.protocols import Refinable
+from exmeasure._objectives.row_loss import (
+    KinkedLossObjective,
+    LossObjective,
+    loss_coordinates,
+    loss_traits,
+)
+from exmeasure._rows.pieces import Rows
+from exmeasure._rows.table import Table, weighted_gram, weighted_sum
 from exmeasure._types import Array
-from exmeasure.losses import Loss, Sine, SquaredError
+from exmeasure.losses import Loss
 from exmeasure.losses._base import Kernel
-from exmeasure.losses._kinked import KinkedLoss, Rounded
+from exmeasure.losses._kinked import KinkedLoss
 
 # Leaving out a row with less leverage than this is no different from the plain sandwich.
 _NEGLIGIBLE_LEVERAGE = 1e-4
@@ -41,8 +45,6 @@ _NEGLIGIBLE_LEVERAGE = 1e-4
 @dataclass(frozen=True, kw_only=True)
 class LinearObjective(Objective):
     """An objective whose design is linear in the noisy variables."""
-
-    linear: bool = True
 
     def index(self, block: Block, theta: Array) -> Array:
         eta = theta @ block.z
@@ -78,25 +80,7 @@ class LinearObjective(Objective):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LossObjective(Objective):
-    """An objective that is a sum over rows of a `Loss`."""
-
-    loss: Loss
-
-    def residuals(self, block: Block, theta: Array) -> Array:
-        assert isinstance(self.loss, KinkedLoss)
-        return self.loss._residual(block.table.endog, theta @ block.z + block.table.offset)
-
-    def rounded(self, width: float) -> Objective:
-        assert isinstance(self.loss, KinkedLoss)
-        return replace(self, loss=Rounded(self.loss, width))
-
-    def other_starts(self) -> list[Array]:
-        return sine_starts(self) if isinstance(self.loss, Sine) else []
-
-
-@dataclass(frozen=True, kw_only=True)
-class IndexObjective(LinearObjective, LossObjective):
+class IndexObjective(LinearObjective, LossObjective, Refinable):
     def sums(self, block: Block, point: Point) -> Derivatives:
         s, pull = self.smoothing(block, point)
         kernel = self.loss.kernel(block.table.endog, self.index(block, point.theta), s)
@@ -131,65 +115,36 @@ class IndexObjective(LinearObjective, LossObjective):
         solved += turn @ pull * k2
         return solved
 
-    def finer(self) -> Objective | None:
+    def finer(self) -> Refinable | None:
         loss = self.loss._finer()
         return None if loss is None else replace(self, loss=loss)
 
 
-def loss_chart(runs: Rows[Table], survey: Survey, names: Sequence[str], loss: Loss) -> Chart:
-    """The design's chart, starting from a least-squares fit of the loss's rough index."""
-
-    def columns(table: Table) -> Array:
-        return np.vstack([table.exog, loss.start(table.endog) - table.offset])
-
-    chart = least_squares_chart(triangle(runs, columns, survey.weight), names)
-    return chart if loss._in_response_units else replace(chart, unit=1.0)
+class KinkedIndexObjective(IndexObjective, KinkedLossObjective):
+    pass
 
 
-def loss_traits(loss: Loss) -> dict[str, Any]:
-    """The fields of an objective that follow from its loss."""
-    return {
-        "loss": loss,
-        "convex": loss.convex,
-        "degree": loss.degree,
-        "fallback_degree": loss._fallback_degree,
-        "margin": loss._margin,
-        "quadratic": type(loss) is SquaredError,
-        "kink": loss.q if isinstance(loss, KinkedLoss) else None,
-    }
-
-
-def linear_parts(survey: Survey, names: Sequence[str], basis: Array) -> dict[str, Any]:
-    """The fields of an objective whose design, mapped by `basis`, is its own shadow."""
-    noise = survey.noise
-    return {
-        "survey": survey,
-        "noise": LinearNoise(basis[noise.column], noise.variable, len(noise.names)),
-        "shadow_names": names,
-        "shadow_basis": basis,
-    }
-
-
-def linear_blocks(survey: Survey, basis: Array) -> Callable[[Table], Block]:
+def linear_blocks(sample: SampleSummary, basis: Array) -> Callable[[Table], Block]:
     def make(table: Table) -> Block:
         z = basis.T @ table.exog
-        return Block(table, table.loss_weights / survey.weight, z, z, table.loadings)
+        return Block(table, table.loss_weights / sample.weight, z, z, table.loadings)
 
     return make
 
 
 def index_objective(
-    tables: Rows[Table], survey: Survey, names: Sequence[str], loss: Loss
+    tables: Rows[Table], sample: SampleSummary, names: Sequence[str], loss: Loss
 ) -> IndexObjective:
     runs = split(tables, len(names))
-    chart = loss_chart(runs, survey, names, loss)
-    make = linear_blocks(survey, chart.basis)
-    traits = loss_traits(loss._for_spread(chart.unit))
-    return IndexObjective(
+    coordinates = loss_coordinates(runs, sample, names, loss)
+    make = linear_blocks(sample, coordinates.basis)
+    traits = loss_traits(loss)
+    return (KinkedIndexObjective if isinstance(loss, KinkedLoss) else IndexObjective)(
         rows=runs.map(lambda table: [make(table)]),
-        sample=None if traits["quadratic"] else subsample(tables, survey.nobs, make),
-        chart=chart,
-        direct=loss.direct,
-        **linear_parts(survey, names, chart.basis),
-        **traits,
+        sample=sample,
+        coordinates=coordinates,
+        noise=design_noise(sample.noise, names, coordinates.basis),
+        traits=traits,
+        subsample=None if traits.quadratic else subsample(tables, sample.nobs, make),
+        loss=loss._for_spread(coordinates.unit),
     )

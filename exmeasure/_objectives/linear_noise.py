@@ -4,26 +4,15 @@ Row i's design error has covariance S_i = J_i C_i J_i', where C_i is the k by k 
 and J_i holds the row's loadings. No S_i is ever formed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._rows.table import weighted_gram
 from exmeasure._types import Array
-
-
-def weighted_sum(a: Array, w: Array) -> Array:
-    """The sum over rows of w a, where `a` may have one column for all rows."""
-    return a[:, 0] * w.sum() if a.shape[1] == 1 else a @ w
-
-
-def weighted_gram(a: Array, b: Array, w: Array) -> Array:
-    """The sum over rows of w a b', where either may have one column for all rows."""
-    if b.shape[1] == 1:
-        return np.outer(weighted_sum(a, w), b)
-    if a.shape[1] == 1:
-        return np.outer(a, b @ w)
-    return a @ (b * w).T
 
 
 @dataclass(frozen=True)
@@ -66,3 +55,25 @@ class LinearNoise:
             for m in range(self.count):
                 inner[v == m] = weighted_gram(loadings[v == m], loadings * error[m, v], w)
         return self.basis.T @ inner @ self.basis
+
+
+@dataclass(frozen=True)
+class DesignNoise(LinearNoise):
+    """How the error reaches the blocks' `linear` design, from which reliabilities are read.
+
+    Attributes
+    ----------
+    names, to_columns : that design's columns, and the map from working coordinates to them
+    linear : whether the working coefficients are that design's own
+    factors : what the error variances are multiplied by
+    """
+
+    names: Sequence[str]
+    to_columns: Array
+    linear: bool = True
+    factors: Array | float = 1.0
+
+
+def design_noise(noise: NoisyVariables, names: Sequence[str], basis: Array) -> DesignNoise:
+    """The noise of a design that is linear in the noisy variables, and is mapped by `basis`."""
+    return DesignNoise(basis[noise.column], noise.variable, len(noise.names), names, basis)

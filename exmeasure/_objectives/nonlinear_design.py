@@ -5,25 +5,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import quoted
 from exmeasure._objectives.base import (
     Block,
     Derivatives,
-    Objective,
     Point,
     jackknifed,
     quadratic_form,
     split,
 )
-from exmeasure._objectives.index import LossObjective, loss_chart, loss_traits
-from exmeasure._objectives.linear_noise import weighted_gram
-from exmeasure._objectives.quadrature import QuadratureObjective, quadrature_parts, too_large
-from exmeasure._objectives.rows import Rows
+from exmeasure._objectives.protocols import Refinable
+from exmeasure._objectives.quadrature import QuadratureObjective, linearised_rows, too_large
+from exmeasure._objectives.row_loss import (
+    KinkedLossObjective,
+    LossObjective,
+    loss_coordinates,
+    loss_traits,
+)
 from exmeasure._objectives.rules import Rule, normal_rule, polynomial_rule
-from exmeasure._objectives.survey import Survey
-from exmeasure._objectives.table import NoisyDesign, Table
+from exmeasure._rows.pieces import Rows
+from exmeasure._rows.table import NoisyDesign, Table, weighted_gram
 from exmeasure._types import Array
 from exmeasure.losses import Loss
+from exmeasure.losses._kinked import KinkedLoss
 
 # Above this degree the moment-matching weights are too ill-conditioned to call exact.
 _HIGHEST_EXACT_DEGREE = 6
@@ -37,14 +42,14 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
     names: Sequence[str]
 
     def rule(self, lam: float) -> Rule:
-        if not self.direct:
+        if not self.traits.direct:
             return super().rule(lam)
-        rule = polynomial_rule(self.noise.count, 2 * int(self.survey.noise.degree), lam)
+        rule = polynomial_rule(self.noise.count, 2 * int(self.sample.noise.degree), lam)
         assert rule is not None
         return rule
 
-    def finer(self) -> Objective | None:
-        finer = None if self.direct else super().finer()
+    def finer(self) -> Refinable | None:
+        finer = None if self.traits.direct else super().finer()
         loss = self.loss._finer()
         if isinstance(finer, NonlinearDesignObjective) and loss is not None:
             return replace(finer, loss=loss)
@@ -52,8 +57,11 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
 
     def _terms(self, block: Block, point: Point) -> Iterator[tuple[Array, list[Array]]]:
         """Each batch's deltas, and the weighted loss with two derivatives at each node and row."""
-        table, column = block.table, self.survey.noise.column
-        eta, slopes = point.theta @ block.z + table.offset, self.chart.basis[column] @ point.theta
+        table, column = block.table, self.sample.noise.column
+        eta, slopes = (
+            point.theta @ block.z + table.offset,
+            self.coordinates.basis[column] @ point.theta,
+        )
         for nodes in self.batches(block, point.lam):
             if point.lam == 0:
                 delta = np.zeros((column.size, 1, len(table)))
@@ -71,7 +79,7 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
             yield delta, [(weights * k).reshape(moved.shape) for k in kernel[:3]]
 
     def sums(self, block: Block, point: Point) -> Derivatives:
-        z, basis = block.z, self.chart.basis[self.survey.noise.column]
+        z, basis = block.z, self.coordinates.basis[self.sample.noise.column]
         value, score, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for delta, (k0, k1, k2) in self._terms(block, point):
             flat = delta.reshape(len(delta), -1)
@@ -83,7 +91,7 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
         return Derivatives(value, score, hessian)
 
     def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
-        z, basis = block.z, self.chart.basis[self.survey.noise.column]
+        z, basis = block.z, self.coordinates.basis[self.sample.noise.column]
         scores, leverage = np.zeros(z.shape), np.zeros(z.shape[1])
         for delta, (_, k1, k2) in self._terms(block, point):
             scores += z * k1.sum(axis=0) + basis.T @ (delta * k1).sum(axis=1)
@@ -94,25 +102,39 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
         return jackknifed(scores, leverage)
 
 
+class KinkedNonlinearDesignObjective(NonlinearDesignObjective, KinkedLossObjective):
+    pass
+
+
 def nonlinear_design_objective(
-    tables: Rows[Table], survey: Survey, names: Sequence[str], loss: Loss, design: NoisyDesign
+    tables: Rows[Table],
+    sample: SampleSummary,
+    names: Sequence[str],
+    loss: Loss,
+    design: NoisyDesign,
 ) -> NonlinearDesignObjective:
-    noise, traits = survey.noise, loss_traits(loss)
-    direct = traits["quadratic"] and noise.degree <= _HIGHEST_EXACT_DEGREE
+    noise, traits = sample.noise, loss_traits(loss)
+    direct = traits.quadratic and noise.degree <= _HIGHEST_EXACT_DEGREE
     count = len(noise.names)
     # An approximate rule is of use only if the next finer one, which checks it, fits too.
     if (
         polynomial_rule(count, 2 * int(noise.degree), -1.0) if direct else normal_rule(count, 1)
     ) is None:
-        raise too_large(survey)
-    chart = loss_chart(split(tables, len(names)), survey, names, loss)
-    traits["loss"] = loss._for_spread(chart.unit)
+        raise too_large(sample)
+    coordinates = loss_coordinates(split(tables, len(names)), sample, names, loss)
     exact = np.setdiff1d(np.arange(len(names)), noise.column)
-    parts = quadrature_parts(
-        tables, survey, lambda t: t.exog[exact], lambda t: chart.basis.T @ t.exog, len(names)
+    rows, few, linear_noise = linearised_rows(
+        tables, sample, lambda t: t.exog[exact], lambda t: coordinates.basis.T @ t.exog, len(names)
     )
-    if traits["quadratic"]:
-        parts["sample"] = None
-    return NonlinearDesignObjective(
-        chart=chart, design=design, names=names, direct=direct, **parts, **traits
+    kinked = isinstance(loss, KinkedLoss)
+    return (KinkedNonlinearDesignObjective if kinked else NonlinearDesignObjective)(
+        rows=rows,
+        sample=sample,
+        coordinates=coordinates,
+        noise=linear_noise,
+        traits=replace(traits, direct=direct),
+        subsample=None if traits.quadratic else few,
+        loss=loss._for_spread(coordinates.unit),
+        design=design,
+        names=names,
     )

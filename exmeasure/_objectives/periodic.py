@@ -14,7 +14,7 @@ _HIGHEST_FREQUENCY = 10.0
 
 def sine_starts(objective: Objective) -> list[Array]:
     """The best of a fixed scatter of candidates, on a few of the rows."""
-    size = objective.chart.start.size
+    size = objective.coordinates.start.size
     rng = np.random.default_rng(0)
     tried = rng.normal(size=(min(100 * size**2, _MOST_CANDIDATES), size))
     tried *= (_HIGHEST_FREQUENCY * rng.random(len(tried)) / np.linalg.norm(tried, axis=1))[:, None]
@@ -24,7 +24,7 @@ def sine_starts(objective: Objective) -> list[Array]:
     if constant @ constant > 1 - 1e-8:
         phases = np.pi * (rng.random(len(tried)) - 0.5)
         tried += np.outer(phases - tried @ constant, constant)
-    stride = objective.survey.nobs // _SCREENED_ROWS + 1
+    stride = objective.sample.nobs // _SCREENED_ROWS + 1
 
     def squares(block: Block) -> Array:
         table = block.table.take(slice(None, None, stride))

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
-from exmeasure._objectives.base import Block, Objective, split, subsample
-from exmeasure._objectives.chart import spanning_basis, triangle
-from exmeasure._objectives.linear_noise import LinearNoise
-from exmeasure._objectives.rows import Rows
+from exmeasure._objectives.base import Block, split, subsample
+from exmeasure._objectives.coordinates import spanning_basis, triangle
+from exmeasure._objectives.linear_noise import DesignNoise
+from exmeasure._objectives.protocols import Refinable
 from exmeasure._objectives.rules import MOST_NODES, Rule, normal_rule
-from exmeasure._objectives.survey import Survey
-from exmeasure._objectives.table import Table
+from exmeasure._rows.pieces import Rows
+from exmeasure._rows.table import Table
 from exmeasure._types import Array
 
 # This many (node, row) pairs are evaluated together.
@@ -48,7 +49,7 @@ def _root(error: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class QuadratureObjective(Objective):
+class QuadratureObjective(Refinable):
     rung: int = 0
 
     def rule(self, lam: float) -> Rule:
@@ -74,58 +75,61 @@ class QuadratureObjective(Objective):
     def nodes(self) -> int:
         return self.rule(1.0)[1].size if self.noise.count else 1
 
-    def finer(self) -> Objective | None:
+    def finer(self) -> Refinable | None:
         if not self.noise.count or normal_rule(self.noise.count, self.rung + 1) is None:
             return None
         return replace(self, rung=self.rung + 1)
 
     def outside_domain(self, what: str) -> DomainError:
         return DomainError(
-            f"The error in {quoted(self.survey.noise.names)} reaches values where {what} is not "
+            f"The error in {quoted(self.sample.noise.names)} reaches values where {what} is not "
             "defined, as when noise takes the argument of a logarithm or a root below zero. State "
             "the error on a scale where it is additive: me(np.log(z), sigma=...), not "
             "np.log(me(z, sigma=...))."
         )
 
 
-def too_large(survey: Survey) -> ValueError:
-    names = survey.noise.names
+def too_large(sample: SampleSummary) -> ValueError:
+    names = sample.noise.names
     return ValueError(
         f"Quadrature over the {len(names)} noisy variables {quoted(names)} needs more than the "
         f"limit of {MOST_NODES} nodes. Declare fewer noisy variables, or use them only linearly."
     )
 
 
-def quadrature_parts(
+class LinearisedRows(NamedTuple):
+    rows: Rows[Block]
+    subsample: Rows[Block] | None
+    noise: DesignNoise
+
+
+def linearised_rows(
     tables: Rows[Table],
-    survey: Survey,
+    sample: SampleSummary,
     exact: Callable[[Table], Array],
     design: Callable[[Table], Array],
     width: int,
-) -> dict[str, Any]:
-    """The fields of an objective whose shadow is a constant, `exact` and the noisy variables."""
-    count = len(survey.noise.names)
+) -> LinearisedRows:
+    """Blocks whose linear design is a constant, `exact` and the noisy variables."""
+    count = len(sample.noise.names)
 
     def columns(table: Table) -> Array:
         return np.vstack([table.noisy, np.ones(len(table)), exact(table)])
 
     runs = split(tables, 4 * width)
-    r = triangle(runs, columns, survey.weight)
+    r = triangle(runs, columns, sample.weight)
     basis = spanning_basis(r)
-    names: Sequence[str] = survey.noise.names
+    names: Sequence[str] = sample.noise.names
     for m, name in enumerate(names):
-        if survey.variances[m] == 0 and survey.error_cov[m, m] > 0:
+        if sample.variances[m] == 0 and sample.error_cov[m, m] > 0:
             raise NoSolutionError(f"`{name}` is constant, so it cannot hold any error. Remove it.")
 
     def make(table: Table) -> Block:
-        w = table.loss_weights / survey.weight
+        w = table.loss_weights / sample.weight
         return Block(table, w, design(table), basis.T @ columns(table), np.ones((count, 1)))
 
-    return {
-        "rows": runs.map(lambda table: [make(table)]),
-        "sample": subsample(tables, survey.nobs, make),
-        "survey": survey,
-        "noise": LinearNoise(basis[:count], np.arange(count), count),
-        "shadow_names": names,
-        "shadow_basis": basis[:count],
-    }
+    return LinearisedRows(
+        runs.map(lambda table: [make(table)]),
+        subsample(tables, sample.nobs, make),
+        DesignNoise(basis[:count], np.arange(count), count, names, basis[:count], linear=False),
+    )

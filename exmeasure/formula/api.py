@@ -2,46 +2,28 @@
 
 import statsmodels.formula.api as _statsmodels
 
-from exmeasure.formula._functions import (
-    ex_exp,
-    ex_expectile,
-    ex_glm,
-    ex_lare,
-    ex_logit,
-    ex_lpre,
-    ex_nls,
-    ex_ols,
-    ex_phreg,
-    ex_plm,
-    ex_poisson,
-    ex_probit,
-    ex_quantreg,
-    ex_sine,
-    ex_vcsim,
-    ex_walsh,
-)
+from exmeasure._models.cox.model import ex_phreg as ex_phreg
+from exmeasure._models.glm import ex_glm as ex_glm
+from exmeasure._models.glm import ex_logit as ex_logit
+from exmeasure._models.glm import ex_poisson as ex_poisson
+from exmeasure._models.glm import ex_probit as ex_probit
+from exmeasure._models.linear.functions import ex_ols as ex_ols
+from exmeasure._models.nonlinear.model import ex_exp as ex_exp
+from exmeasure._models.nonlinear.model import ex_nls as ex_nls
+from exmeasure._models.nonlinear.model import ex_sine as ex_sine
+from exmeasure._models.partially_linear.model import ex_plm as ex_plm
+from exmeasure._models.quantile import ex_expectile as ex_expectile
+from exmeasure._models.quantile import ex_quantreg as ex_quantreg
+from exmeasure._models.relative_error import ex_lare as ex_lare
+from exmeasure._models.relative_error import ex_lpre as ex_lpre
+from exmeasure._models.single_index.model import ex_vcsim as ex_vcsim
+from exmeasure._models.walsh.model import ex_walsh as ex_walsh
 
-__all__ = [
-    "ex_exp",
-    "ex_expectile",
-    "ex_glm",
-    "ex_lare",
-    "ex_logit",
-    "ex_lpre",
-    "ex_nls",
-    "ex_ols",
-    "ex_phreg",
-    "ex_plm",
-    "ex_poisson",
-    "ex_probit",
-    "ex_quantreg",
-    "ex_sine",
-    "ex_vcsim",
-    "ex_walsh",
-]
+__all__ = sorted(name for name in dir() if name.startswith("ex_"))
 
 # Each module gains the other's functions, so either `smf` serves a whole analysis.
 for _name in __all__:
+    globals()[_name].__module__ = __name__
     setattr(_statsmodels, _name, globals()[_name])
 _THEIRS = {name: getattr(_statsmodels, name) for name in _statsmodels.__all__}
 globals().update(_THEIRS)

@@ -9,7 +9,7 @@ from support import CASES, INDEX_CASES, assert_same_fit, each, quiet, simulate
 
 import exmeasure.formula.api as smf
 from exmeasure import ExtrapolationModel, MeasurementErrorWarning, losses
-from exmeasure._estimation.curves import polynomial
+from exmeasure._estimation.curves.polynomial import polynomial
 from exmeasure._objectives import base
 
 

@@ -34,7 +34,7 @@ def test_score_and_hessian_match_finite_differences(case, noisy):
         # The index moves only across its pilot, so differences are taken in working coordinates.
         objective = model._objective
         at = lambda theta: objective.evaluate([Point(theta, -0.7)])[0]  # noqa: E731
-        theta = objective.chart.theta(coefs)
+        theta = objective.coordinates.theta(coefs)
         for j, exact in enumerate(at(theta)[1:]):
             numeric = approx_fprime(theta, lambda t, j=j: at(t)[j], 1e-5, centered=True)
             np.testing.assert_allclose(exact, numeric, 0, 1e-6)

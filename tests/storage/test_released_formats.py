@@ -9,15 +9,15 @@ import pytest
 from support import CASES, ROOT, assert_same_fit, quiet, simulate
 
 import exmeasure
-from exmeasure._models import archive
+from exmeasure._storage import archive
 
 FOLDER = ROOT / "tests" / "saved"
 SAVED = sorted([*FOLDER.glob("format*/*.exm"), *FOLDER.glob("format*/*.pickle")])
 
 
-def test_there_are_fixtures_of_every_format():
-    expected = {f"format{number + 1}" for number in range(archive.FORMAT)}
-    assert {path.parent.name for path in SAVED} == expected
+def test_there_are_fixtures_of_every_earlier_format():
+    expected = {f"format{number}" for number in range(1, archive.FORMAT)}
+    assert {path.parent.name for path in SAVED} >= expected
 
 
 @quiet

@@ -1,0 +1,1 @@
+"""The uncertainty of a path, from the rows' influences or from resamples."""

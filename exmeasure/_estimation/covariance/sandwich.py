@@ -1,0 +1,148 @@
+"""The joint covariance of a grid's solutions and its noise fraction, from the rows' influences."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from exmeasure._estimation.curves.path import Path
+from exmeasure._estimation.solving.grid import GridSolutions
+from exmeasure._estimation.solving.newton import inverse
+from exmeasure._messages import NoSolutionError
+from exmeasure._objectives.base import Block, Objective, Point
+from exmeasure._types import Array
+
+# The relative change in an estimated error variance over which its effect is differenced.
+_VARIANCE_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """How influences are added up.
+
+    Attributes
+    ----------
+    jackknife : use each row's leave-one-out influence (HC3)
+    clustered : sum within the rows' "groups" first
+    corrected : apply statsmodels' small-sample factor to a clustered covariance
+    """
+
+    jackknife: bool = False
+    clustered: bool = False
+    corrected: bool = True
+
+
+def _variance_slopes(objective: Objective, solved: GridSolutions, inverses: list[Array]) -> Array:
+    """How the stacked estimates move with the logarithm of each estimated error variance."""
+    points, v = [solution.point for solution in solved.solutions], solved.noise_fraction.direction
+    calibration, slopes = solved.calibration(), []
+    for m in objective.sample.noise.estimated:
+        step = _VARIANCE_STEP * (np.arange(objective.noise.count) == m)
+        up, down = objective.rescaled(1 + step), objective.rescaled(1 - step)
+        each = zip(inverses, up.evaluate(points), down.evaluate(points), strict=True)
+        moves = np.array([solve @ (below.score - above.score) for solve, above, below in each])
+        change = up.mean_error() - down.mean_error()
+        if calibration is not None:
+            calibrated = calibration.carried(moves[..., None])[..., 0] + calibration.by_error(
+                change
+            )
+            moves = np.vstack([moves, calibrated])
+        slopes.append(np.append(moves, v @ change @ v) / (2 * _VARIANCE_STEP))
+    return np.transpose(slopes)
+
+
+def joint_covariance(
+    objective: Objective, solved: GridSolutions, sandwich: Sandwich
+) -> tuple[Array, int | None]:
+    """The covariance of the thetas, any calibrated ones, and rho; and the number of clusters."""
+    solutions, calibration = [*solved.solutions, *(solved.anchor or ())], solved.calibration()
+    inverses = [inverse(objective, solution.hessian) for solution in solutions]
+    count, size = len(solved.solutions), solutions[0].theta.size
+    slopes = _variance_slopes(objective, solved, inverses[:count])
+    inflation = solved.inflation if sandwich.jackknife else 1.0
+
+    def influences(block: Block) -> Array:
+        def of(j: int) -> Array:
+            point, solve = solutions[j].point, inverses[j]
+            found = objective.influences(block, point, solve, sandwich.jackknife)
+            return found if inflation == 1 else inflation * found
+
+        out = np.empty((count * size * (1 if calibration is None else 2) + 1, block.w.size))
+        by_lambda = out[:-1].reshape(-1, size, block.w.size)
+        for j in range(count):
+            by_lambda[j] = of(j)
+        if solved.anchor is not None:
+            by_lambda[:count] += of(count) - of(count + 1)
+        if calibration is not None:
+            by_lambda[count:] = calibration.carried(by_lambda[:count])
+            by_lambda[count:] += calibration.influence(objective, block)
+        out[-1] = solved.noise_fraction.influence(objective, block)
+        if slopes.size:
+            out += slopes @ objective.sample.influence(block.table)
+        return out
+
+    if not sandwich.clustered:
+        return objective.rows.sum(lambda block: _gram(influences(block))), None
+    gram, groups = objective.rows.grouped_gram(lambda b: (b.table.columns["groups"], influences(b)))
+    if groups < 2:
+        raise ValueError(
+            "`groups` has a single value. Clustered errors need at least two clusters."
+        )
+    n = objective.sample.nobs
+    factor = groups / (groups - 1) * (n - 1) / (n - size) if sandwich.corrected else 1.0
+    return gram * factor, groups
+
+
+def _gram(columns: Array) -> Array:
+    return columns @ columns.T
+
+
+def moment_matrices(objective: Objective, points: list[Point]) -> tuple[Array, Array]:
+    """Omega0 and Omega1 in the model's coefficients: the stacked scores' mean outer product, and
+    the block diagonal of mean Hessians."""
+    back = objective.coordinates.inverse
+    outer = objective.rows.sum(
+        lambda block: _gram(np.vstack([back.T @ objective.scores(block, p) for p in points]))
+    )
+    hessians = [back.T @ at.hessian @ back for at in objective.evaluate(points)]
+    return objective.sample.nobs * outer, linalg.block_diag(*hessians)
+
+
+def sandwich_path(
+    objective: Objective, solved: GridSolutions, shown: int, sandwich: Sandwich
+) -> Path:
+    if not all(np.isfinite(solution.hessian).all() for solution in solved.solutions):
+        raise NoSolutionError(
+            "The loss is not finite once noise is added. Check the stated error, and look for "
+            "extreme values; or use smaller `lambdas`."
+        )
+    cov, clusters = joint_covariance(objective, solved, sandwich)
+    if not np.isfinite(cov).all():
+        raise NoSolutionError(
+            "The loss is flat, or overflows, where the search ended. Give `start_params` near a "
+            "robust fit, or rescale the response."
+        )
+    coordinates, points = objective.coordinates, [solution.point for solution in solved.solutions]
+    calibration = solved.calibration()
+    outward = linalg.block_diag(*[coordinates.basis] * len(points) * (2 if calibration else 1), 1.0)
+    path = Path(
+        lambdas=solved.lambdas,
+        shown=shown,
+        coefs=coordinates.coefficients(solved.thetas),
+        noise_fraction=solved.noise_fraction.value,
+        cov=outward @ cov @ outward.T,
+        minima=coordinates.coefficients(np.array([point.theta for point in points])),
+        blur=points[0].blur,
+        converged=solved.converged,
+        continuous=solved.continuous,
+        clusters=clusters,
+        pinned=solved.pinned,
+    )
+    if calibration is None:
+        return path
+    shares, parts = calibration.abscissa()
+    phis, shrink = (
+        coordinates.coefficients(calibration.phis),
+        coordinates.basis @ calibration.error @ coordinates.inverse,
+    )
+    return replace(path, calibrated=phis, shrink=shrink, shares=shares, parts=parts)

@@ -1,0 +1,1 @@
+"""From a solved path to an estimate at lambda = -1."""

@@ -1,0 +1,20 @@
+"""What a route is asked to solve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from exmeasure._objectives.base import Objective
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective, its coefficients' names, and a way to build it on a bootstrap resample."""
+
+    objective: Objective
+    names: Sequence[str]
+    resample: Callable[[np.random.Generator], Objective]
+
+    def changed(self, change: Callable[[Objective], Objective]) -> "Problem":
+        return Problem(change(self.objective), self.names, lambda rng: change(self.resample(rng)))

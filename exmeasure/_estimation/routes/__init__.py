@@ -1,0 +1,1 @@
+"""One module for each route to an estimate, and `choice`, which lists them."""

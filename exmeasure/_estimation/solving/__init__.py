@@ -1,0 +1,1 @@
+"""Finding the solutions of an objective along its path."""

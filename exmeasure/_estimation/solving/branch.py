@@ -1,0 +1,115 @@
+"""The branch of minima that is joined continuously to the uncorrected fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from exmeasure._estimation.solving.newton import Solution, Solver
+from exmeasure._objectives.base import Objective, Point
+from exmeasure._objectives.protocols import Kinked
+
+# Steps in lambda. A branch that cannot advance by the shortest has folded, or is about to.
+_LONGEST_STEP, _SHORTEST_STEP = 0.25, 1 / 256
+# Points on the way need only be close enough to start the next one from.
+_WAYPOINT_TOLERANCE = 1e-3
+# Points corrected together err smoothly in lambda, which an extrapolant magnifies little unless
+# much of the variance is noise. So they can stop a pass sooner, still 1e-9 from the minimum.
+_TOGETHER_TOLERANCE, _MILD_FRACTION = 3e-5, 0.4
+# A prediction may magnify the errors of the points behind it by no more than this.
+_SMOOTH_LEVERAGE, _ROUGH_LEVERAGE = 100.0, 6.0
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A solution for each lambda, and whether each was reached without a break from the last."""
+
+    solutions: list[Solution]
+    continuous: bool = True
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """Follows the branch of an objective, whose noise fraction says how far it will bend."""
+
+    objective: Objective
+    solver: Solver
+    noise_fraction: float
+
+    def trace(self, base: Point, lambdas: Sequence[float]) -> Branch | None:
+        """The minima at `lambdas`, which lead away from `base`. None if a negative one is lost."""
+        if not self.objective.traits.quadratic:
+            return self._from_subsample(base, lambdas) or self._in_turn(base, lambdas)
+        found = self.solver.minimise(self.objective, [replace(base, lam=lam) for lam in lambdas])
+        return Branch(found) if all(s.converged or s.point.lam >= 0 for s in found) else None
+
+    def _predicted(self, history: list[Point], lam: float) -> Point:
+        """The next start, on a polynomial in the reliability through the last few points."""
+        smooth = self.objective.traits.convex and not isinstance(self.objective, Kinked) and lam > 0
+        known = list({point.lam: point for point in history}.values())[-4 if smooth else -2 :]
+        poles = 1 + self.noise_fraction * np.array([lam, *(point.lam for point in known)])
+        wanted, *grid = np.array([lam, *(point.lam for point in known)]) / np.maximum(poles, 1e-3)
+        weights = [math.prod((wanted - b) / (a - b) for b in grid if b != a) for a in grid]
+        if sum(map(abs, weights)) > (_SMOOTH_LEVERAGE if smooth else _ROUGH_LEVERAGE):
+            return replace(known[-1], lam=lam)
+        last = known[-1].theta
+        move = sum(w * (point.theta - last) for w, point in zip(weights, known, strict=True))
+        return replace(known[-1], lam=lam, theta=last + move)
+
+    def _follow(self, history: list[Point], lam: float) -> Solution | None:
+        """Advance `history` to `lam` in guarded steps; None if the minimum is lost on the way."""
+        step = _LONGEST_STEP
+        while step >= _SHORTEST_STEP:
+            left = lam - history[-1].lam
+            last = abs(left) <= step * (1 + 1e-9)
+            tolerance = self.solver.tolerance if last else _WAYPOINT_TOLERANCE
+            solver = replace(self.solver, guarded=True, tolerance=tolerance)
+            goal = lam if last else history[-1].lam + math.copysign(step, left)
+            found = solver.one(self.objective, self._predicted(history, goal))
+            if not found.converged:
+                step = min(step, abs(left)) / 2
+                continue
+            history.append(found.point)
+            if last:
+                return found
+            step = min(1.5 * step, _LONGEST_STEP)
+        return None
+
+    def _in_turn(self, base: Point, lambdas: Sequence[float]) -> Branch | None:
+        history, solutions, continuous = [base], [], True
+        for lam in lambdas:
+            if lam < 0 or not self.objective.traits.convex:
+                found = self._follow(history, lam) if continuous else None
+                if found is not None:
+                    solutions.append(found)
+                    continue
+                if lam < 0:
+                    return None
+                continuous, history = False, history[-1:]
+            solutions.append(self.solver.one(self.objective, self._predicted(history, lam)))
+            history.append(solutions[-1].point)
+        return Branch(solutions, continuous)
+
+    def _from_subsample(self, base: Point, lambdas: Sequence[float]) -> Branch | None:
+        """Follow the branch on a subsample, then correct all its points together on all rows."""
+        sample = self.objective.subsampled()
+        if sample is None:
+            return None
+        rough, origin = Solver(30, _WAYPOINT_TOLERANCE), base
+        if not isinstance(sample, Kinked) or base.blur > 0:
+            found = replace(rough, watchful=sample.traits.convex).one(sample, base)
+            if not found.converged:
+                return None
+            origin = found.point
+        guide = Tracer(sample, rough, self.noise_fraction)._in_turn(origin, lambdas)
+        if guide is None or not guide.continuous or not all(s.converged for s in guide.solutions):
+            return None
+        shift = base.theta - origin.theta
+        starts = [replace(s.point, theta=s.theta + shift) for s in guide.solutions]
+        tolerance = (
+            _TOGETHER_TOLERANCE if self.noise_fraction < _MILD_FRACTION else self.solver.tolerance
+        )
+        solver = replace(self.solver, guarded=True, tolerance=tolerance)
+        solutions = solver.minimise(self.objective, starts)
+        return Branch(solutions) if all(s.converged for s in solutions) else None

@@ -1,0 +1,1 @@
+"""Checks on the values that a user gives, whether they come from arrays or from a formula."""

@@ -1,0 +1,97 @@
+"""Whether replicates look like one true value plus independent errors of one size."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from exmeasure._types import Array
+
+# A departure is reported if it is this many standard errors from none, and also large enough to
+# matter: an offset that is this share of the estimated error variance, a spread that changes by
+# this share of itself over a standard deviation of the level, or this correlation between errors.
+_CLEAR = 3.5
+_OFFSET_SHARE, _SPREAD_CHANGE, _CORRELATION = 0.05, 0.2, 0.15
+
+#: A count, a mean vector and a scatter matrix.
+Moments = tuple[int, Array, Array]
+
+
+def _moments(*columns: Array) -> Moments:
+    values = np.array(columns)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    mean = values.sum(axis=1) / max(values.shape[1], 1)
+    return values.shape[1], mean, (values - mean[:, None]) @ (values - mean[:, None]).T
+
+
+def _pooled(parts: Sequence[Moments]) -> Moments:
+    counts, means, scatters = map(np.array, zip(*parts, strict=True))
+    total = max(counts.sum(), 1)
+    mean = counts @ means / total
+    return total, mean, (scatters.sum(axis=0) + (means - mean).T * counts @ (means - mean)) / total
+
+
+def replicate_moments(measured: Sequence[Array]) -> dict[tuple, Moments]:
+    """Small summaries of some rows, keyed by the check and by what it compares."""
+    found: dict[tuple, Moments] = {}
+    repeated = [m for m, values in enumerate(measured) if len(values) > 1]
+    for m in repeated:
+        values = measured[m]
+        count = (~np.isnan(values)).sum(axis=0)
+        level = np.nansum(values, axis=0) / count
+        spread = np.sqrt(np.nansum((values - level) ** 2, axis=0) / (count - 1))
+        found["spread", m] = _moments(level, spread)
+        for j, k in itertools.combinations(range(len(values)), 2):
+            found["offset", m, j, k] = _moments(values[j] - values[k])
+    for a, b in itertools.combinations(repeated, 2):
+        found["shared", a, b] = _moments(*(measured[m][0] - measured[m][1] for m in (a, b)))
+    return found
+
+
+def replicate_doubts(
+    parts: Sequence[dict[tuple, Moments]], variables: Sequence[tuple[str, Sequence[str]]]
+) -> list[str]:
+    """`variables` holds each one's name, and those of its measurements."""
+    doubts: dict[tuple, str] = {}
+    for key in parts[0]:
+        (check, m, *rest), (n, mean, cov) = key, _pooled([part[key] for part in parts])
+        name, measurements = variables[m]
+        if check == "offset":
+            square = mean[0] ** 2
+            if (
+                n * square > _CLEAR**2 * cov[0, 0]
+                and square > _OFFSET_SHARE * (square + cov[0, 0])
+                and n > 5
+            ):
+                first, second = (measurements[j] for j in rest)
+                doubts.setdefault(
+                    (check, m),
+                    f"The replicates of `{name}` have different means: `{first}` minus `{second}` "
+                    f"averages {mean[0]:.3g}. That is counted as error, which overstates the "
+                    "correction. If they measure the same thing, subtract the offset first.",
+                )
+            continue
+        if min(np.diag(cov)) <= 0:
+            continue
+        correlation = cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
+        if abs(correlation) * np.sqrt(n) < _CLEAR:
+            continue
+        if check == "spread" and abs(cov[0, 1]) > _SPREAD_CHANGE * mean[1] * np.sqrt(cov[0, 0]):
+            doubts[key] = (
+                f"The spread of the replicates of `{name}` "
+                f"{'grows' if correlation > 0 else 'falls'} "
+                f"with their level (correlation {correlation:.2f}), but the model takes the error "
+                "to be normal and of one size. Try "
+                + (
+                    "the log scale, as in me(np.log(z1), np.log(z2)), or np.log1p with zeros."
+                    if correlation > 0
+                    else "a milder transformation."
+                )
+            )
+        elif check == "shared" and abs(correlation) > _CORRELATION:
+            doubts[key] = (
+                f"The errors of `{name}` and `{variables[rest[0]][0]}` are correlated "
+                f"({correlation:.2f}) in their replicates, but are taken to be independent. "
+                "Average the replicates yourself, and pass the means' `error_cov`."
+            )
+    return list(doubts.values())

@@ -1,0 +1,54 @@
+"""An error whose size the user states: a standard deviation, a variance or a reliability."""
+
+import numpy as np
+
+from exmeasure._inputs.checks import refuse_rows
+from exmeasure._measurement.source import ErrorSource, EstimatedSource, Measurements, Totals
+from exmeasure._rows.table import Table, compact
+from exmeasure._types import Array, PerRow
+
+
+class Stated(ErrorSource):
+    """A variable with neither keyword takes its error from `error_cov`."""
+
+    tag = "stated"
+    keywords = ("sigma", "var")
+    advice = "`sigma` is a standard deviation; for a variance use `var=`."
+
+    def variance(self, measured: Measurements) -> Array:
+        keyword = next((each for each in self.keywords if each in measured.arguments), None)
+        if keyword is None:
+            return np.zeros(1)
+        size = checked_size(measured, keyword)
+        return size**2 if keyword == "sigma" else size
+
+
+class Reliability(EstimatedSource):
+    """The scale is the variable's own variance."""
+
+    tag = "reliability"
+    keywords = ("reliability",)
+    advice = "A `reliability` must be above the R-squared of the variable on the other covariates."
+
+    def variance(self, measured: Measurements) -> Array:
+        reliability = compact(measured.arguments["reliability"])
+        if reliability.size > 1 or not 0 < reliability[0] <= 1:
+            raise ValueError(
+                f"`{measured.labels['reliability']}` must be one number above 0 and at most 1: the "
+                "share of the variance that is not error."
+            )
+        return 1 - reliability
+
+    def scale(self, name: str, totals: Totals) -> tuple[float, float]:
+        return totals.variance, totals.weight
+
+    def terms(self, table: Table, variable: int, mean: float) -> tuple[Array, PerRow]:
+        return (table.noisy[variable] - mean) ** 2, 1.0
+
+
+def checked_size(measured: Measurements, keyword: str) -> Array:
+    size, label = compact(measured.arguments[keyword]), measured.labels[keyword]
+    if size.size == 1 and not 0 <= size[0] < np.inf:
+        raise ValueError(f"`{label}` must be finite, and zero or more.")
+    refuse_rows(label, (size < 0) | np.isinf(size), size, "finite, and zero or more")
+    return size

@@ -1,0 +1,50 @@
+"""Regression of a positive response, y = exp(eta) times an error, by its relative errors."""
+
+from typing import Any
+
+from exmeasure import losses
+from exmeasure._messages import strict_keywords
+from exmeasure._models.model import ExtrapolationModel, index_model
+from exmeasure.formula._design.build import Request
+
+
+@strict_keywords
+def ex_lare(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    error_cov: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+) -> ExtrapolationModel:
+    """Least absolute relative error regression, corrected for measurement error.
+
+    The arguments are those of `ex_glm`, without `family`.
+    """
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    return index_model(losses.LARE(), request, offset, exposure)
+
+
+@strict_keywords
+def ex_lpre(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    error_cov: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+) -> ExtrapolationModel:
+    """Least product relative error regression, corrected for measurement error.
+
+    The arguments are those of `ex_glm`, without `family`.
+    """
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    return index_model(losses.LPRE(), request, offset, exposure)

@@ -1,0 +1,1 @@
+"""The varying-coefficient single-index model."""

@@ -1,0 +1,1 @@
+"""Walsh-average regression."""

@@ -1,0 +1,40 @@
+"""The Walsh family, and `ex_walsh`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import strict_keywords
+from exmeasure._models.model import ExtrapolationModel, formula_model
+from exmeasure._models.walsh.objective import walsh_objective
+from exmeasure._objectives.base import Objective
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily
+from exmeasure.formula._design.build import Request
+
+
+@dataclass(frozen=True)
+class WalshFamily(ModelFamily):
+    tag = "walsh"
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        return walsh_objective(data.table(self.title), sample, layout.names)
+
+
+@strict_keywords
+def ex_walsh(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    error_cov: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+) -> ExtrapolationModel:
+    """Walsh-average regression, for heavy-tailed residuals, corrected for measurement error.
+
+    The arguments are those of `ex_ols`.
+    """
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    return formula_model(WalshFamily("Walsh"), request)

@@ -1,0 +1,49 @@
+"""What only some objectives can do. Each of those inherits the class that describes it."""
+
+from exmeasure._objectives.base import Block, Objective
+from exmeasure._types import Array
+
+
+class Kinked(Objective):
+    """A loss with a corner, which only noise smooths."""
+
+    @property
+    def below(self) -> float:
+        """The share of the residuals that a fit leaves below the kink."""
+        return 0.5
+
+    def residuals(self, block: Block, theta: Array) -> Array:
+        """Each row's distance from the kink."""
+        raise NotImplementedError
+
+    def least_spread(self, theta: Array) -> float:
+        """The smallest variance that the error gives any row's index."""
+        return 0.0
+
+    def rounded(self, width: float) -> Objective | None:
+        """The noiseless objective with its kink rounded, where that can be computed."""
+        return None
+
+
+class Refinable(Objective):
+    """An integral that is taken by a rule whose accuracy is not known in advance."""
+
+    def finer(self) -> "Refinable | None":
+        """The same objective by a finer rule, if one is in reach."""
+        raise NotImplementedError
+
+    @property
+    def nodes(self) -> int:
+        """The size of the rule."""
+        return 1
+
+
+class Multimodal(Objective):
+    """A loss that may have lower minima than the one nearest its start."""
+
+    def other_starts(self) -> list[Array]:
+        raise NotImplementedError
+
+
+def finer(objective: Objective) -> Refinable | None:
+    return objective.finer() if isinstance(objective, Refinable) else None

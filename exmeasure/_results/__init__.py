@@ -1,0 +1,1 @@
+"""Labels, tests, the summary, prediction, sensitivity and plots."""

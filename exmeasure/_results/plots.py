@@ -1,0 +1,96 @@
+"""Plots of the coefficients against the size of the error."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._estimation.curves.estimate import fit_curve
+from exmeasure._messages import check_choice
+from exmeasure._results.drawing import (
+    CORRECTED,
+    GREY,
+    NAIVE,
+    SHADE,
+    add_legend,
+    interval_label,
+    make_axes,
+    plain_text,
+)
+from exmeasure._results.estimates import CorrectedEstimates
+from exmeasure._results.sensitivity import sensitivity_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 6
+
+
+def _terms(results: CorrectedEstimates, terms: Any, ax: "Axes | None") -> list[str]:
+    names, layout = list(results.params.index), results._spec.layout
+    if terms is None:
+        noisy = {layout.names[j] for j in layout.noise.column}
+        chosen = [name for name in names if name in noisy] or names
+        return chosen[: _MOST_PANELS if ax is None else 1]
+    chosen = [terms] if isinstance(terms, str) else list(terms)
+    for term in chosen:
+        check_choice("terms", term, names)
+    if not chosen or (ax is not None and len(chosen) > 1):
+        raise ValueError("`terms` must name at least one term, and only one if `ax` is given.")
+    return chosen
+
+
+def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha: float) -> "Figure":
+    chosen, path, bounds = _terms(results, terms, ax), results.path, results.conf_int(alpha)
+    fit, lambdas = results._fit, np.linspace(-1, path.index[-1], 121)
+    # A direct estimate needs no curve; the default one is drawn to show where the path leads.
+    curve = fit_curve(
+        results._solved_path(), fit.extrapolant or "reliability", fit.degree, results._coef_names
+    )
+    values = pd.DataFrame(results._report(curve.at(lambdas)), lambdas, path.columns)
+    name = fit.extrapolant if isinstance(fit.extrapolant, str) else "user's"
+    label = "curve through the path" if fit.solution else f"{name} extrapolant"
+    figure, axes = make_axes(ax, len(chosen))
+    for panel, term in zip(axes, chosen, strict=True):
+        line, estimate = values[term], results.params[term]
+        panel.plot(line[lambdas >= 0], color=GREY, lw=1.2)
+        panel.plot(line[lambdas <= 0.03], color=GREY, lw=1.2, ls="--", label=label)
+        panel.plot(path[term], "o", color=GREY, ms=4.5, label="fits with added noise")
+        panel.plot(0, results.params_naive[term], "s", color=NAIVE, ms=7, label="naive")
+        panel.vlines(-1, *bounds.loc[term], color=CORRECTED, lw=1.8)
+        panel.plot(
+            -1, estimate, "D", color=CORRECTED, ms=7, label=f"corrected, {interval_label(alpha)}"
+        )
+        panel.set(xlabel="Added error variance, λ", ylabel=plain_text(f"Coefficient of {term}"))
+    add_legend(figure, axes)
+    return figure
+
+
+def plot_sensitivity(
+    results: CorrectedEstimates, scales: Any, terms: Any, ax: "Axes | None", alpha: float
+) -> "Figure":
+    chosen = _terms(results, terms, ax)
+    if scales is None:
+        # By default stop while a third of the signal is left; beyond, the estimates explode.
+        share = max(results._fit.noise_fraction, 1e-9)
+        scales = np.union1d(np.linspace(0, min(2, (1 + 2 * share) / (3 * share)), 9), [1.0])
+    frame = sensitivity_frame(results, scales, alpha).sort_values("scale")
+    figure, axes = make_axes(ax, len(chosen))
+    for panel, term in zip(axes, chosen, strict=True):
+        rows = frame[frame["term"] == term].set_index("scale")
+        panel.fill_between(
+            rows.index, rows["lower"], rows["upper"], label=interval_label(alpha), **SHADE
+        )
+        panel.plot(rows["estimate"], ".-", color=CORRECTED, lw=1.4)
+        panel.plot(0, results.params_naive[term], "s", color=NAIVE, ms=7, label="naive")
+        panel.plot(1, results.params[term], "D", color=CORRECTED, ms=7, label="stated error")
+        if (failed := rows.index[rows["method"] == "none"]).size:
+            foot: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "color": "k"}
+            panel.plot(failed, np.full(failed.size, 0.04), "x", label="no solution", **foot)
+        panel.set(
+            xlabel="Multiple of the stated error variance",
+            ylabel=plain_text(f"Coefficient of {term}"),
+        )
+    add_legend(figure, axes)
+    return figure

@@ -1,0 +1,103 @@
+"""Predictions at true covariate values, with their uncertainty."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from exmeasure._estimation.curves.estimate import fit_curve
+from exmeasure._estimation.fit import Fit
+from exmeasure._messages import check_between, check_choice
+from exmeasure._objectives.base import quadratic_form
+from exmeasure._rows.pieces import quietly
+from exmeasure._rows.table import Table
+from exmeasure._specification.arrays import new_rows
+from exmeasure._specification.data import NewRows
+from exmeasure._specification.specification import Specification
+from exmeasure._types import Array
+
+
+def rows_to_predict(
+    spec: Specification, exog: Any, transform: bool, roles: Mapping[str, Any]
+) -> NewRows:
+    layout, roles = spec.layout, {role: v for role, v in roles.items() if v is not None}
+    for role in roles:
+        if role not in spec.family.offsets:
+            raise ValueError(f"The {spec.family.title} model takes no `{role}`. Leave it out.")
+    if hasattr(exog, "map_partitions"):
+        raise ValueError("Only `predict` takes a Dask `exog`. Pass a pandas one, or use that.")
+    if exog is None:
+        if roles:
+            raise ValueError(f"`{next(iter(roles))}` goes with new rows: pass `exog` too.")
+        data = spec.rows("Prediction at the fitted rows")
+        table = data.table("Prediction at the fitted rows")
+        return NewRows(table, data.labels, np.ones(len(table), bool))
+    if transform and layout.encoder is not None:
+        return layout.encoder.encode(exog, roles, layout.role_levels)
+    return new_rows(exog, layout.names, roles)
+
+
+def linear_prediction(spec: Specification, fit: Fit, table: Table) -> tuple[Array, Array]:
+    """The linear predictor and its variance."""
+    family, estimate = spec.family, fit.estimate
+    if not fit.weak:
+        eta, gradient = family.linear(spec.layout, table, estimate.coefs)
+        return eta, quadratic_form(estimate.cov, gradient) + family.extra_variance(table)
+    # The parameters wander along a ridge, and their extrapolation would leave it. The curve at each
+    # lambda is well determined all the same, so it is the curve that is extrapolated.
+    path = fit.source
+    etas, slopes = zip(*(family.linear(spec.layout, table, c) for c in path.coefs), strict=True)
+    name = fit.extrapolant if fit.extrapolant in ("linear", "quadratic") else "reliability"
+    curve = fit_curve(replace(path, coefs=np.array(etas), draws=None), name, fit.degree, [])
+    gradient = np.vstack([*(curve.weights[:, None] * slopes), curve.by_fraction])
+    return curve.estimate, quadratic_form(path.cov, gradient)
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    tail = check_between("alpha", alpha, 0, 1) / 2
+    return stats.norm.isf(tail) if df is None else stats.t.isf(tail, df)
+
+
+class Prediction:
+    """Predicted means with standard errors and intervals, as ``get_prediction`` returns them.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        Also available as ``predicted`` and ``se``.
+    row_labels : pandas.Index
+    """
+
+    def __init__(
+        self, spec: Specification, fit: Fit, rows: NewRows, which: str | None, df: float | None
+    ) -> None:
+        which = spec.family.default_prediction if which is None else which
+        check_choice("which", which, ("mean", "linear"))
+        self._df, self._family, self._linear = df, spec.family, which == "linear"
+        self._eta, self._sd = np.full((2, len(rows.labels)), np.nan)
+        if rows.complete.any():
+            eta, variance = quietly(linear_prediction, spec, fit, rows.table)
+            self._eta[rows.complete], self._sd[rows.complete] = eta, np.sqrt(np.abs(variance))
+        mean, slope = self._response(self._eta)
+        self.row_labels = rows.labels
+        self.predicted_mean = self.predicted = mean
+        self.se_mean = self.se = np.abs(slope) * self._sd
+
+    def _response(self, eta: Array) -> tuple[Array, Any]:
+        return (eta, 1.0) if self._linear else quietly(self._family.mean, eta)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Pointwise intervals for the mean, (n, 2). They respect the link's range."""
+        sides = critical_value(alpha, self._df) * np.array([[-1.0], [1.0]])
+        if self._family.monotone:
+            return self._response(self._eta + sides * self._sd)[0].T
+        return (self.predicted_mean + sides * self.se_mean).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper."""
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.row_labels, columns)

@@ -1,0 +1,243 @@
+"""The results class."""
+
+import io
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._estimation.curves.estimate import check_extrapolant
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
+from exmeasure._messages import NoSolutionError, strict_keywords, warn
+from exmeasure._results import plots
+from exmeasure._results.estimates import CorrectedEstimates
+from exmeasure._results.fit_plot import FitPlot
+from exmeasure._results.panels import CorrectedSummary, Panel
+from exmeasure._results.prediction import Prediction, rows_to_predict
+from exmeasure._results.sensitivity import sensitivity_frame
+from exmeasure._results.summary import summarise
+from exmeasure._specification.specification import Specification
+from exmeasure._storage import archive, schema
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class ExtrapolationResults(CorrectedEstimates):
+    """A fit corrected for measurement error. ``fit`` and `exmeasure.load` return these.
+
+    Attributes
+    ----------
+    params, params_naive : pandas.Series
+        The corrected estimates, and those that ignore the error.
+    method : {"direct", "extrapolate"}
+        The route that was taken.
+    extrapolant : str, callable or None
+        The curve that was read at lambda = -1; None for a direct fit.
+    converged : bool
+    cov_type : str
+    cov_kwds : dict
+        ``n_groups`` for clusters; ``n_boot``, ``seed`` and ``n_failed`` for a bootstrap.
+    nobs : int
+    """
+
+    _fit_plot: ClassVar[type[FitPlot]] = FitPlot
+
+    @strict_keywords
+    def extrapolate(self, extrapolant: Any = "reliability") -> "ExtrapolationResults":
+        """The results under another extrapolant, from the same path."""
+        check_extrapolant(extrapolant, self._solved_path().shown)
+        fit = self._fit.extrapolated(extrapolant, self._coef_names)
+        options = replace(self._options, method="extrapolate", extrapolant=extrapolant)
+        results = type(self)(self.model, self._spec, options, fit)
+        warn(results._doubts)
+        return results
+
+    @strict_keywords
+    def sensitivity(self, scales: Any = (0, 0.5, 1, 1.5, 2), alpha: float = 0.05) -> pd.DataFrame:
+        """The fit if the error variance were each multiple of the stated one; 0 is the naive fit.
+
+        Returns a row for each scale and term, with the columns scale, term, estimate, se, lower,
+        upper, method and note. A scale with no solution has NaN estimates, the method "none" and
+        the reason in its note.
+        """
+        return sensitivity_frame(self, scales, alpha)
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """`predict` at the rows of the fit, with the noisy variables as they were observed."""
+        return self.predict()
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`; martingale residuals for a Cox model."""
+        spec, fitted = self._spec, self.fittedvalues
+        coefs, data = self._fit.estimate.coefs, spec.rows("`resid`")
+        return pd.Series(
+            spec.family.residuals(spec.layout, data, coefs, fitted.to_numpy()), fitted.index
+        )
+
+    @strict_keywords
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """As `predict`, with standard errors and intervals; see its ``summary_frame()``."""
+        rows = rows_to_predict(
+            self._spec, exog, transform, {"offset": offset, "exposure": exposure}
+        )
+        return Prediction(self._spec, self._fit, rows, which, self._df)
+
+    @strict_keywords
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """The fitted mean at true covariate values.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows, with each noisy variable under its coefficient's name. Error columns are not
+            needed. Rows with missing values give NaN. A Dask DataFrame gives a lazy Dask Series.
+        transform : bool
+            If False, `exog` is a ready design matrix.
+        which : {"mean", "linear"}, optional
+            The default is the mean; for a Cox model it is "linear", the log hazard ratio.
+        offset, exposure : array_like or column name, optional
+            For the new rows. As in statsmodels, they are otherwise 0 and 1.
+        """
+        options = {"which": which, "offset": offset, "exposure": exposure}
+        if hasattr(exog, "map_partitions"):
+            if not all(value is None or np.isscalar(value) for value in (offset, exposure)):
+                raise ValueError(
+                    "With a Dask `exog`, `offset` and `exposure` must be column names."
+                )
+            predict = partial(self._without_rows().predict, transform=transform, **options)
+            return exog.map_partitions(predict, meta=(None, "float64"))
+        prediction = self.get_prediction(exog, transform, **options)
+        return pd.Series(prediction.predicted_mean, prediction.row_labels)
+
+    @strict_keywords
+    def curve(self, at: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The nonparametric part of the fit, with a row for each value in `at`.
+
+        For ``ex_plm`` the columns are estimate, se, lower and upper, a pointwise band. For
+        ``ex_vcsim`` there is one for each coefficient function, and `at` is the index.
+        """
+        raise ValueError("`curve` is for ex_plm and ex_vcsim. Use predict or get_prediction.")
+
+    @strict_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> CorrectedSummary:
+        """A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        return summarise(self, yname, xname, title, alpha, self._panels)
+
+    def _panels(self, names: list[str], alpha: float) -> list[Panel]:
+        """A family's own tables for the summary."""
+        return []
+
+    @strict_keywords
+    def plot_path(
+        self, terms: Any = None, ax: "Axes | None" = None, alpha: float = 0.05
+    ) -> "Figure":
+        """The path, its curve down to lambda = -1, and the naive and corrected estimates.
+
+        There is a panel for each of `terms`, by default the noisy ones. `ax` takes one term.
+        """
+        return plots.plot_path(self, terms, ax, alpha)
+
+    @strict_keywords
+    def plot_sensitivity(
+        self, scales: Any = None, terms: Any = None, ax: "Axes | None" = None, alpha: float = 0.05
+    ) -> "Figure":
+        """Estimates and intervals against the multiple of the error variance; see `sensitivity`."""
+        return plots.plot_sensitivity(self, scales, terms, ax, alpha)
+
+    @strict_keywords
+    def plot_fit(
+        self, variable: str | None = None, ax: "Axes | None" = None, alpha: float = 0.05
+    ) -> "Figure":
+        """The data against a noisy variable, with the naive and corrected curves and a band.
+
+        The other covariates are held at their means.
+        """
+        return self._fit_plot(self, variable, alpha).draw(ax)
+
+    def _without_rows(self) -> "ExtrapolationResults":
+        spec = replace(self._spec, data=None)
+        light = type(self)(self.model._of(spec), spec, self._options, self._fit)
+        light._omegas = self._omegas
+        return light
+
+    def _complete(self) -> None:
+        """Compute what would otherwise be computed from the rows when it is asked for."""
+        if self._spec.data is not None:
+            self._moments()
+            try:
+                self._solved_path()
+            except NoSolutionError:
+                return
+
+    def remove_data(self) -> None:
+        """Drop the rows. The summary, tests, path and predictions at new rows keep working."""
+        self._complete()
+        light = self._without_rows()
+        self.__dict__ = {**vars(light), "fittedvalues": None, "resid": None}
+
+    @strict_keywords
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a path or a binary file, for `exmeasure.load`.
+
+        As in statsmodels, `remove_data` drops the rows from these results too. The rows of a Dask
+        DataFrame are never written.
+        """
+        if remove_data:
+            self.remove_data()
+        elif self.model.endog is None:
+            self._complete()
+        state = {
+            "specification": schema.SPECIFICATION.stored(self._spec),
+            "options": schema.OPTIONS.stored(self._options),
+            "fit": schema.FIT.stored(self._fit),
+            "omegas": self._omegas,
+        }
+        archive.write(state, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> "ExtrapolationResults":
+        """The same as `exmeasure.load`."""
+        # statsmodels puts this entry on the results, so here alone a layer calls a later one.
+        from exmeasure._load import load
+
+        return load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds the saved format and a public name, so it lasts as long as a file does.
+        stored = io.BytesIO()
+        self.save(stored)
+        return ExtrapolationResults.load, (stored.getvalue(),)
+
+
+def results_of(model: Any, spec: Specification, options: Options, fit: Fit) -> ExtrapolationResults:
+    """The results, of the family's own class if it has one."""
+    return (spec.family.results_class or ExtrapolationResults)(model, spec, options, fit)

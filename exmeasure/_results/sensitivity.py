@@ -1,0 +1,55 @@
+"""Refitting under other sizes of error."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._estimation.routes.choice import fit_problem
+from exmeasure._estimation.solving.naive import fit_naive
+from exmeasure._estimation.solving.newton import Solver
+from exmeasure._estimation.solving.progress import Progress
+from exmeasure._inputs.checks import floats
+from exmeasure._messages import NoSolutionError, check_between
+from exmeasure._results.estimates import CorrectedEstimates
+from exmeasure._rows.pieces import quietly
+
+
+def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) -> pd.DataFrame:
+    check_between("alpha", alpha, 0, 1)
+    multiples = floats("scales", scales).ravel()
+    if not multiples.size or not (np.isfinite(multiples) & (multiples >= 0)).all():
+        raise ValueError(
+            f"`scales` must be one or more numbers, each zero or more, not {scales!r}."
+        )
+    spec, options = results._spec, results._options
+    problem = spec.problem("`sensitivity`")
+    naive = quietly(
+        fit_naive, problem.objective, Solver(options.maxiter), options.start, problem.names
+    )
+
+    def refit(scale: float) -> CorrectedEstimates:
+        changed = problem.changed(lambda objective: objective.rescaled(scale))
+        fit = fit_problem(changed, options, Progress(), naive)
+        return type(results)(results.model, spec, options, fit)
+
+    def rows(scale: float) -> pd.DataFrame:
+        try:
+            other = results if scale == 1 else refit(scale)
+        except NoSolutionError as error:
+            numbers, method, note = np.full((4, len(results.params)), np.nan), "none", str(error)
+        else:
+            numbers = np.column_stack([other.params, other.bse, other.conf_int(alpha)]).T
+            method, note = other.method, " ".join(other._doubts)
+        columns = dict(zip(("estimate", "se", "lower", "upper"), numbers, strict=True))
+        return pd.DataFrame(
+            {
+                "scale": scale,
+                "term": results.params.index,
+                **columns,
+                "method": method,
+                "note": note,
+            }
+        )
+
+    return pd.concat(map(rows, multiples), ignore_index=True)

@@ -1,0 +1,103 @@
+"""What the summary says."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from exmeasure._results.estimates import CorrectedEstimates
+from exmeasure._results.panels import CorrectedSummary, Panel, interval_heads, number
+
+
+def _top(results: CorrectedEstimates, yname: str, title: str | None) -> Panel:
+    family, fit = results._spec.family, results._fit
+    curve = fit.extrapolant if isinstance(fit.extrapolant, str) else "user's curve"
+    if curve == "reliability":
+        curve += f", degree {fit.degree}"
+    facts = [
+        ("Dep. Variable", yname),
+        ("No. Observations", str(results.nobs)),
+        ("Model", family.title),
+        ("Df Model", str(results.df_model)),
+        ("Method", results.method + " (fallback)" * (fit.lost and not fit.solution)),
+        ("Converged", str(results.converged)),
+        ("Extrapolant", "none" if fit.solution else curve),
+        ("Covariance Type", results.cov_type),
+        *family.facts(),
+    ]
+    if "n_groups" in results.cov_kwds:
+        facts.append(("No. Clusters", str(results.cov_kwds["n_groups"])))
+    cells = [cell for label, value in facts for cell in (f"{label}:", value)] + ["", ""]
+    rows = [cells[j : j + 4] for j in range(0, 2 * len(facts), 4)]
+    return Panel(rows, title=title or f"{family.title} Regression Corrected for Measurement Error")
+
+
+def _errors(results: CorrectedEstimates) -> Panel:
+    sample = results._spec.sample
+    variances = np.diag(sample.error_cov)
+    rows = [
+        [name, source, number(np.sqrt(variance)), number(variance), f"{reliability:.3f}"]
+        for name, source, variance, reliability in zip(
+            sample.noise.names, sample.noise.sources, variances, results.reliability, strict=True
+        )
+    ]
+    return Panel(rows, ["", "error from", "error sd", "error var", "reliability"])
+
+
+def _notes(results: CorrectedEstimates) -> list[str]:
+    spec, kwds, check = results._spec, results.cov_kwds, results.extrapolation_check
+    notes = spec.layout.notes + spec.family.notes()
+    if results._fit.source.pinned:
+        notes.append(
+            "The uncorrected fit lies on tied responses and gives the noisy variables no effect, "
+            "so there is nothing to correct. A model for the mean may show more."
+        )
+    if 1 - results._fit.noise_fraction < results.reliability.min() - 0.05:
+        left = 1 - results._fit.noise_fraction
+        notes.append(f"Given the other covariates, the reliability falls to {left:.2f}.")
+    if spec.sample.varies:
+        notes.append("The error differs between rows; the table gives its mean variance.")
+    if np.any(np.triu(spec.sample.error_cov, 1)):
+        notes.append("The errors are correlated; see error_cov.")
+    if spec.sample.noise.estimated:
+        notes.append("Standard errors allow for estimating the error variance.")
+    if "n_boot" in kwds:
+        notes.append(
+            f"Percentile intervals from {kwds['n_boot']} bootstrap resamples, of which "
+            f"{kwds['n_failed']} failed."
+        )
+    if check is not None and not results._fit.weak:
+        move = (check["shift"].abs() / check["se"].clip(lower=1e-300)).max()
+        notes.append(
+            f"The next richer extrapolant moves an estimate by at most {move:.2f} std err."
+        )
+    return notes + [f"Warning: {doubt}" for doubt in spec.layout.doubts + results._doubts]
+
+
+def summarise(
+    results: CorrectedEstimates,
+    yname: str | None,
+    xname: Any,
+    title: str | None,
+    alpha: float,
+    own_panels: Callable[[list[str], float], list[Panel]],
+) -> CorrectedSummary:
+    names = list(map(str, results.params.index if xname is None else xname))
+    if len(names) != len(results.params):
+        raise ValueError(f"`xname` needs {len(results.params)} names, one for each parameter.")
+    columns = [results.params_naive, results.params, results.bse, results.tvalues, results.pvalues]
+    numbers = np.column_stack([*columns, results.conf_int(alpha)])
+    letter, ends = "t" if results.use_t else "z", interval_heads(alpha)
+    rows = [
+        [name, *map(number, row[:3]), f"{row[3]:.3f}" if abs(row[3]) < 1e4 else f"{row[3]:.2e}"]
+        + [f"{row[4]:.3f}", *(number(end, 3) for end in row[5:])]
+        for name, row in zip(names, numbers, strict=True)
+    ]
+    panels = [
+        _top(results, yname or results.model.endog_names, title),
+        Panel(rows, ["", "naive", "coef", "std err", letter, f"P>|{letter}|", *ends]),
+    ]
+    panels += own_panels(names, alpha)
+    if results._spec.sample.noise.names:
+        panels.append(_errors(results))
+    return CorrectedSummary(panels, _notes(results))

@@ -1,0 +1,115 @@
+"""What a model is given: a description that outlives the rows, and the rows themselves."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import pandas as pd
+
+from exmeasure._inputs.alignment import aligned, label_codes
+from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._messages import quoted
+from exmeasure._rows.pieces import LocalRows, Rows
+from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
+from exmeasure._types import Array
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict at. `table` holds those of `labels` that are `complete`."""
+
+    table: Table
+    labels: pd.Index
+    complete: Array
+
+
+class Encoder(Protocol):
+    """Turns a user's data into design columns. The formula layer provides one."""
+
+    def encode(
+        self, data: Any, roles: Mapping[str, Any], levels: Mapping[str, list[pd.Index]]
+    ) -> NewRows: ...
+
+    def noisy_design(self, table: Table, noisy: Array) -> Array: ...
+
+    def mean(self, table: Table, noisy: Array) -> Callable[[Array], Array]: ...
+
+    @property
+    def design_info(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Names and structure.
+
+    Attributes
+    ----------
+    names : the design's columns, or a nonlinear mean's parameters
+    role_names : the names of other variables that the model reads, by role
+    role_levels : for roles that hold labels, the labels that each variable's codes stand for
+    endog_levels : what the codes of a categorical response stand for
+    notes : remarks for the summary
+    doubts : warnings about the data, which the summary repeats
+    """
+
+    endog_name: str
+    names: list[str]
+    noise: NoisyVariables
+    role_names: dict[str, list[str]] = field(default_factory=dict)
+    role_levels: dict[str, list[pd.Index]] = field(default_factory=dict)
+    endog_levels: list[Any] | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    formula: str | None = None
+    encoder: Encoder | None = None
+
+    @property
+    def features(self) -> dict[Feature, str]:
+        """What it uses that only some families take, and where."""
+        used, noise = {}, self.noise
+        if noise.degree > 1:
+            used[Feature.NONLINEAR_TERMS] = "some of " + quoted(self.names[j] for j in noise.column)
+        return used
+
+
+@dataclass(frozen=True)
+class Data:
+    """The rows in use.
+
+    Attributes
+    ----------
+    labels : their index; None if they are in Dask partitions
+    grouped : given the user's `groups`, the tables with that column, if the source must supply it
+    """
+
+    tables: Rows[Table]
+    labels: pd.Index | None
+    grouped: Callable[[Any], Rows[Table]] | None = None
+
+    @property
+    def in_memory(self) -> Table | None:
+        """All the rows together, unless they are in Dask partitions."""
+        return self.tables.pieces[0] if isinstance(self.tables, LocalRows) else None
+
+    def table(self, purpose: str) -> Table:
+        """The same, for a purpose that cannot do without."""
+        if (table := self.in_memory) is None:
+            raise needs_all_rows(purpose)
+        return table
+
+    def with_groups(self, groups: Any) -> "Data":
+        if self.grouped is not None:
+            return replace(self, tables=self.grouped(groups))
+        assert self.labels is not None
+        codes = label_codes("groups", aligned("groups", groups, self.labels))
+        return replace(
+            self, tables=LocalRows([self.table("Clustering").with_columns(groups=codes)])
+        )
+
+
+def needs_all_rows(purpose: str) -> ValueError:
+    return ValueError(
+        f"{purpose} needs all rows together, so it cannot use a Dask DataFrame. Pass a pandas "
+        "one, such as data.compute() or a sample of it."
+    )

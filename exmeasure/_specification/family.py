@@ -1,0 +1,144 @@
+"""What differs between models: the objective, the prediction, and what is reported."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._inputs.checks import check_finite
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._objectives.base import Objective
+from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.data import Data, Layout
+from exmeasure._types import Array, PerRow
+
+_BY_TAG: dict[str, type["ModelFamily"]] = {}
+
+
+@dataclass(frozen=True)
+class ModelFamily:
+    """A family of models. A subclass needs a `tag` and an `objective`; the rest has defaults.
+
+    Attributes
+    ----------
+    title : names the model in the summary, and in messages
+    tag : names the class in saved files
+    stored : the further fields that are saved; a pair is a saved key and the field that it holds
+    results_class : a subclass of the results, if the family has methods of its own
+    """
+
+    tag: ClassVar[str]
+    stored: ClassVar[tuple[str | tuple[str, str], ...]] = ()
+    results_class: ClassVar[type | None] = None
+    has_intercept: ClassVar[bool] = True
+    default_prediction: ClassVar[str] = "mean"
+    default_cov_type: ClassVar[str] = "HC3"
+
+    title: str
+
+    def __init_subclass__(cls) -> None:
+        if "tag" in vars(cls):
+            _BY_TAG[cls.tag] = cls
+
+    @staticmethod
+    def tagged(tag: str) -> type["ModelFamily"]:
+        return _BY_TAG[tag]
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        """What this family can take, beyond classical normal error in linear terms."""
+        return frozenset()
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The keywords of ``fit`` that belong to this family, such as a quantile's `q`."""
+        return ()
+
+    def configured(self, **settings: Any) -> "ModelFamily":
+        return replace(self, **settings)
+
+    def starting_at(self, start: Array) -> tuple["ModelFamily", Array | None]:
+        """The family, and the start that is left for the solver, given `start_params`."""
+        return self, start
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the mean rises with the linear predictor."""
+        return True
+
+    def response_levels(self, name: str, levels: list[Any], ordered: bool) -> list[Any]:
+        """The order in which a categorical response's levels are numbered."""
+        if all(map(pd.api.types.is_bool, levels)):
+            return [False, True]
+        raise ValueError(
+            f"The response `{name}` is not numeric. Convert it to numbers; a binary model also "
+            "takes booleans, or exactly two categories."
+        )
+
+    def response_columns(self, name: str, values: Array) -> dict[str, Array]:
+        """The table's columns for a (columns, n) response, checked."""
+        if len(values) != 1:
+            raise ValueError(
+                f"The response `{name}` has several columns, but this model takes one."
+            )
+        check_finite(name, values)
+        return {"endog": values[0]}
+
+    def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> "ModelFamily":
+        """This family with whatever it chooses from the data, which refits then keep."""
+        return self
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        raise NotImplementedError
+
+    def finished(self, data: Data, coefs: Array) -> "ModelFamily":
+        """This family with whatever its predictions need from the fit."""
+        return self
+
+    def param_names(self, layout: Layout) -> list[str]:
+        """The names of the reported parameters."""
+        return layout.names
+
+    def coef_names(self, layout: Layout) -> list[str]:
+        """The names of all the coefficients; the reported parameters come first."""
+        return layout.names
+
+    def report(self, coefs: Array, estimate: Array) -> Array:
+        """The parameters for coefficients on the last axis, in the form that `estimate` has."""
+        return coefs
+
+    def report_slopes(self, coefs: Array) -> Array:
+        return np.eye(coefs.size)
+
+    def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
+        """The linear predictor, and its (coefficients, n) gradient."""
+        return coefs @ table.exog + table.offset, table.exog
+
+    def extra_variance(self, table: Table) -> PerRow:
+        """Variance of the linear predictor that is not due to the coefficients."""
+        return 0.0
+
+    def mean(self, eta: Array) -> tuple[Array, PerRow]:
+        return eta, 1.0
+
+    def residuals(self, layout: Layout, data: Data, coefs: Array, fitted: Array) -> Array:
+        return data.table("`resid`").endog - fitted
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Further lines for the top of the summary."""
+        return []
+
+    def notes(self) -> list[str]:
+        """Remarks for the foot of the summary."""
+        return []
+
+    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
+        """Warnings that only this family can call for."""
+        return []
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        """Which of `offset` and `exposure` a prediction takes."""
+        return ()

@@ -1,0 +1,75 @@
+"""A family joined to its data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from exmeasure._estimation.problem import Problem
+from exmeasure._measurement.sample import SampleSummary, summarise_sample
+from exmeasure._messages import NoSolutionError, quoted
+from exmeasure._objectives.base import Objective
+from exmeasure._rows.pieces import LocalRows
+from exmeasure._specification.compatibility import check_features, check_settings
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`data` is None once the rows have been removed."""
+
+    family: ModelFamily
+    layout: Layout
+    sample: SampleSummary
+    data: Data | None
+
+    @classmethod
+    def of(cls, family: ModelFamily, layout: Layout, data: Data) -> "Specification":
+        check_features(family.title, family.features, layout.features)
+        sample = summarise_sample(data.tables, layout.noise)
+        if sample.nobs <= len(layout.names):
+            raise NoSolutionError(
+                f"There are {sample.nobs} usable rows for the {len(layout.names)} parameters "
+                f"{quoted(layout.names)}. A fit needs more rows than parameters."
+            )
+        if not sample.endog_varies and family.has_intercept:
+            raise NoSolutionError(
+                f"The response `{layout.endog_name}` is constant, so there is nothing to fit."
+            )
+        return cls(family.tuned(layout, data, sample), layout, sample, data)
+
+    def rows(self, purpose: str) -> Data:
+        if self.data is None:
+            raise ValueError(
+                f"{purpose} needs the data, which these results no longer hold. Refit, or save a "
+                "fit of a pandas DataFrame without remove_data."
+            )
+        return self.data
+
+    def configured(self, settings: Mapping[str, Any]) -> "Specification":
+        """With those of the family's own keywords of ``fit`` that are not None."""
+        given = {name: value for name, value in settings.items() if value is not None}
+        check_settings(self.family.title, self.family.settings, given)
+        return replace(self, family=self.family.configured(**given)) if given else self
+
+    def with_groups(self, groups: object) -> "Specification":
+        return replace(self, data=self.rows("Fitting").with_groups(groups))
+
+    def objective(self, purpose: str) -> Objective:
+        return self.family.objective(self.layout, self.rows(purpose), self.sample)
+
+    def problem(self, purpose: str) -> Problem:
+        return Problem(self.objective(purpose), self.family.coef_names(self.layout), self._resample)
+
+    def _resample(self, rng: np.random.Generator) -> Objective:
+        """The objective on rows or clusters drawn with replacement, its error estimated anew."""
+        table = self.rows("The bootstrap").table("The bootstrap")
+        groups = table.columns.get("groups", np.arange(len(table)))
+        count = groups.max() + 1
+        times = np.bincount(rng.integers(count, size=count), minlength=count)[groups]
+        tables = LocalRows([table.take(np.repeat(np.arange(len(table)), times))])
+        return self.family.objective(
+            self.layout, Data(tables, None), summarise_sample(tables, self.layout.noise)
+        )

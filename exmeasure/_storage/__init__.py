@@ -1,0 +1,1 @@
+"""The saved format: its file, its schema and its migrations."""

@@ -1,0 +1,1 @@
+"""The third step: from those values to a model's tables."""

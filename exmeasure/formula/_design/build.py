@@ -1,0 +1,145 @@
+"""From a formula and data to a model's specification."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._messages import check_choice, warn
+from exmeasure._rows.pieces import Rows
+from exmeasure._specification.compatibility import Feature, check_features
+from exmeasure._specification.data import Layout
+from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.specification import Specification
+from exmeasure.formula._design.columns import summarise_columns
+from exmeasure.formula._design.encoder import FormulaEncoder
+from exmeasure.formula._design.matrix import Design, FactorShape
+from exmeasure.formula._design.tables import TableMaker, local_data, partitioned_data
+from exmeasure.formula._read.frame_values import FrameValues, read_frame, with_noisy
+from exmeasure.formula._read.plan import Mean, Plan, make_plan
+from exmeasure.formula._read.refusals import check_plan
+from exmeasure.formula._read.roles import Role
+from exmeasure.formula._read.scope import Scope
+from exmeasure.formula._read.source import Frame, Source
+from exmeasure.formula._read.variables import no_noise
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that every formula function takes."""
+
+    formula: str
+    data: Any
+    subset: Any
+    missing: str
+    eval_env: Any
+    error_cov: Any
+    weights: Any
+
+
+def _source(request: Request, family: ModelFamily) -> Source:
+    if not hasattr(request.data, "map_partitions"):
+        return Source(request.data, request.subset)
+    check_features(family.title, family.features, {Feature.DASK: ""})
+    from exmeasure.formula._read.dask_source import DaskSource
+
+    return DaskSource(request.data, request.subset)
+
+
+def _response_levels(name: str, shapes: list[FactorShape], family: ModelFamily) -> list[Any] | None:
+    if all(shape.levels is None for shape in shapes):
+        return None
+    if len(shapes) > 1:
+        raise ValueError(f"The response `{name}` is not numeric. Convert it to numbers.")
+    return family.response_levels(name, shapes[0].levels or [], shapes[0].ordered)
+
+
+def _encoder(plan: Plan, shapes: list[FactorShape], intercept: bool) -> FormulaEncoder:
+    design = None if plan.function else Design.plan(plan.terms, plan.labels, shapes, intercept)
+    if design is not None and not design.names:
+        raise ValueError("The `formula` has no covariates. Add one, as in 'y ~ me(z, sigma=0.3)'.")
+    noisy = {
+        # Unnamed replicates go by their first measurement, so that one is the variable.
+        d.name: v.measurements[:1] if d.name == v.measurements[0].text else v.measurements
+        for v in plan.variables
+        for d in [v.declaration]
+    }
+    roles = {role: each for role, each in plan.roles.items() if each.predictive}
+    return FormulaEncoder(noisy, plan.factors, design, plan.function, roles)
+
+
+def _learn_transforms(plan: Plan, frames: Rows[Frame]) -> None:
+    for each in plan.exact:
+        if each.transforms:
+            each.learn(frames.map(lambda frame: [(frame, no_noise(frame))]))
+    for each in plan.covariates:
+        if each.transforms:
+            each.learn(frames.map(lambda frame: [(frame, with_noisy(plan, frame)[1])]))
+
+
+def specify(
+    family: ModelFamily, request: Request, mean: Mean | None = None, **arguments: Any
+) -> Specification:
+    """`arguments` are those with a value for each row, as plain values or as `Role`s."""
+    check_choice("missing", request.missing, ("drop", "raise", "none"))
+    source = _source(request, family)
+    scope = Scope.capture(source, request.eval_env)
+    given = arguments | {"weights": request.weights}
+    roles = {name: v if isinstance(v, Role) else Role(v) for name, v in given.items()}
+    roles = {name: role for name, role in roles.items() if role.value is not None}
+    plan = make_plan(request.formula, scope, request.error_cov, roles, mean)
+    drop, partitioned = request.missing == "drop", source.partitioned
+    check_plan(plan, roles, partitioned)
+    frames = source.frames(plan.columns)
+    _learn_transforms(plan, frames)
+
+    def reader(frame: Frame) -> FrameValues:
+        return read_frame(plan, frame, drop, partitioned)
+
+    values = frames.map(lambda frame: [reader(frame)])
+    columns, name = summarise_columns(plan, values), plan.response_name
+    levels = _response_levels(name, columns.response, family)
+    encoder = _encoder(plan, columns.factors, family.has_intercept)
+    maker = TableMaker(plan, encoder, family, levels)
+    role_levels: dict[str, list[pd.Index]] = {}
+    if partitioned:
+        data = partitioned_data(source, reader, maker)
+    else:
+        ((rows, table, role_levels),) = values.collect(lambda each: (each.rows, *maker.table(each)))
+        data = local_data(source, rows, table)
+
+    declarations = [variable.declaration for variable in plan.variables]
+    names, sources = [d.name for d in declarations], [d.source for d in declarations]
+    column, variable = encoder.pairs
+    layout = Layout(
+        endog_name=name,
+        names=encoder.design.names if encoder.design else plan.covariates[0].given,
+        noise=NoisyVariables(names, sources, column, variable, encoder.degree),
+        role_names={key: r.names for key, r in plan.roles.items() if isinstance(given[key], Role)},
+        role_levels=role_levels,
+        endog_levels=levels,
+        notes=_notes(name, levels, columns.dropped, request.weights is not None),
+        doubts=columns.doubts + [_UNCORRECTED] * (not declarations),
+        formula=request.formula,
+        encoder=encoder,
+    )
+    spec = Specification.of(family, layout, data)
+    warn(spec.layout.doubts)
+    return spec
+
+
+_UNCORRECTED = (
+    "The formula has no me(), so nothing was corrected. Mark each noisy variable, as in "
+    "me(z, sigma=0.3)."
+)
+
+
+def _notes(name: str, levels: list[Any] | None, dropped: int, weighted: bool) -> list[str]:
+    binary = levels is not None and len(levels) == 2 and levels != [False, True]
+    notes = [f"The event is {name} = {levels[1]!r}."] if levels and binary else []
+    if weighted:
+        notes.append("The fit uses sampling weights.")
+    if dropped:
+        notes.append(f"Rows left out for missing values{' or zero weight' * weighted}: {dropped}.")
+    return notes

@@ -1,0 +1,125 @@
+"""A model's tables, from the values of a frame or of each partition."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._inputs.alignment import aligned, label_codes
+from exmeasure._inputs.checks import role_columns
+from exmeasure._measurement.sample import SPREAD
+from exmeasure._rows.pieces import LocalRows, Rows
+from exmeasure._rows.table import Table
+from exmeasure._specification.data import Data
+from exmeasure._specification.family import ModelFamily
+from exmeasure._types import Array
+from exmeasure.formula._design.encoder import FormulaEncoder
+from exmeasure.formula._read.frame_values import FrameValues
+from exmeasure.formula._read.plan import Plan
+from exmeasure.formula._read.roles import numbered, role_expression
+from exmeasure.formula._read.scope import Scope
+from exmeasure.formula._read.source import Frame, Source
+from exmeasure.formula._read.values import recode
+from exmeasure.formula._read.variables import no_noise
+
+
+@dataclass(frozen=True)
+class TableMaker:
+    """`levels` are those of a categorical response."""
+
+    plan: Plan
+    encoder: FormulaEncoder
+    family: ModelFamily
+    levels: list[Any] | None
+
+    def _response(self, values: FrameValues) -> dict[str, Array]:
+        name, rows = self.plan.response_name, values.rows
+        if self.levels is None:
+            response = np.vstack([value[:, rows] for value in values.response])
+        else:
+            (value,) = values.response
+            response = (
+                1.0 * recode(name, replace(value, codes=value.codes[rows]), self.levels)[None]
+            )
+        return self.family.response_columns(name, response)
+
+    def _error(self, values: FrameValues) -> tuple[Array, dict[str, Array]]:
+        """The error, and the columns from which its scale is estimated."""
+        variances = []
+        columns: dict[str, Array] = {}
+        for m, variable in enumerate(self.plan.variables):
+            measured = variable.on_rows(values.measured[m], values.stated[m], values.rows)
+            variances.append(variable.source.variance(measured))
+            for role, terms in zip(SPREAD, variable.source.spread(measured) or (), strict=False):
+                columns.setdefault(role, np.zeros((len(values.measured), values.count)))[m] = terms
+        error = np.array(np.broadcast_arrays(*variances)) if variances else np.zeros((0, 1))
+        joint = self.plan.joint
+        return error if joint is None else joint.error(error, values.frame, values.rows), columns
+
+    def table(self, values: FrameValues) -> tuple[Table, dict[str, list[pd.Index]]]:
+        """The table, and the labels of the roles that hold any."""
+        rows, roles, levels = values.rows, {}, {}
+        for name, role in self.plan.roles.items():
+            chosen = [each[rows] for each in values.roles[name]]
+            if role.labels:
+                chosen, levels[name] = map(list, zip(*map(numbered, chosen), strict=True))
+            roles[name] = role.column(chosen)
+        error, columns = self._error(values)
+        columns |= role_columns(roles) | self._response(values)
+        table = self.encoder.table(values.frame, rows, values.factors, values.noisy[:, rows])
+        return replace(table, error=error, columns=columns), levels
+
+    def tables(self, values: FrameValues) -> list[Table]:
+        return [self.table(values)[0]] if values.count else []
+
+
+def local_data(source: Source, rows: Any, table: Table) -> Data:
+    labels = source.chosen_labels[rows]
+
+    def grouped(groups: Any) -> Rows[Table]:
+        dropped = len(labels) < len(source.chosen_labels)
+        if dropped and np.ndim(groups) and len(groups) == len(labels):
+            values = aligned("groups", groups, labels)
+        else:
+            expression = role_expression("groups", groups, Scope(source, {}))
+            frame = Frame(
+                {n: source.column(n) for n in expression.columns}, len(source.chosen_labels)
+            )
+            values = aligned(
+                "groups", expression.evaluate(frame, no_noise(frame)), pd.RangeIndex(frame.size)
+            )[rows]
+        return LocalRows([table.with_columns(groups=label_codes("groups", values))])
+
+    return Data(LocalRows([table]), labels, grouped)
+
+
+def partitioned_data(
+    source: Source, reader: Callable[[Frame], FrameValues], maker: TableMaker
+) -> Data:
+    columns = maker.plan.columns
+
+    def grouped(groups: Any) -> Rows[Table]:
+        expression = role_expression("groups", groups, Scope(source, {}))
+
+        def tables(frame: Frame) -> list[Table]:
+            read = reader(frame)
+            labels = pd.RangeIndex(frame.size)
+            values = aligned("groups", expression.evaluate(frame, no_noise(frame)), labels)[
+                read.rows
+            ]
+            codes = label_codes("groups", values)
+            # Partitions agree on a label's hash without hearing of each other's labels.
+            distinct = [
+                str(int(v) if isinstance(v, float) and v % 1 == 0 else v)
+                for v in pd.Series(values.unique()).tolist()
+            ]
+            hashes = pd.util.hash_array(np.array(distinct, object))
+            return [table.with_columns(groups=hashes[codes]) for table in maker.tables(read)]
+
+        return source.frames([*columns, *expression.columns]).map(tables)
+
+    return Data(
+        source.frames(columns).map(lambda frame: maker.tables(reader(frame))), None, grouped
+    )

@@ -1,0 +1,1 @@
+"""The first step: the formula's text, with no data in sight."""

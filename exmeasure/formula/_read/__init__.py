@@ -1,0 +1,1 @@
+"""The second step: the formula's expressions, evaluated on the user's frame."""

@@ -1,0 +1,54 @@
+"""A Dask DataFrame as a source of columns."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+from dask.base import tokenize
+
+from exmeasure._rows.dask_pieces import DaskRows
+from exmeasure._rows.pieces import Rows
+from exmeasure.formula._read.source import Frame, Source
+
+_SUBSET = "<subset>"
+
+
+class DaskSource(Source):
+    partitioned = True
+
+    def __init__(self, data: Any, subset: Any = None) -> None:
+        self.lazy, self.attached = data.copy(), {}
+        self.data = dict.fromkeys(data.columns)
+        if subset is not None:
+            self.attach(_SUBSET, "subset", subset(data) if callable(subset) else subset)
+            if self.attached[_SUBSET].dtype.kind != "b":
+                raise ValueError("With a Dask DataFrame, `subset` must be a boolean for each row.")
+
+    def is_per_row(self, value: Any) -> bool:
+        return isinstance(value, dd.Series)
+
+    def attach(self, name: str, argument: str, value: Any) -> None:
+        # Dask pairs the partitions of unrelated collections by position, which may be wrong.
+        own = tokenize(self.lazy.expr)
+        if not isinstance(value, dd.Series) or own not in map(tokenize, value.expr.walk()):
+            raise ValueError(
+                f"With a Dask DataFrame, `{argument}` cannot be an array in memory or come from "
+                "another frame. Make it a column of the data, or a Series computed from the data."
+            )
+        self.attached[name] = value
+
+    def frames(self, names: Iterable[str]) -> Rows[Frame]:
+        keys = {name: self.key(name) for name in names}
+        own = [key for key in dict.fromkeys(keys.values()) if key not in self.attached]
+        extra = {n: series for n, series in self.attached.items() if n in keys or n == _SUBSET}
+
+        def pieces(part: pd.DataFrame) -> list[Frame]:
+            if _SUBSET in part:
+                part = part[part[_SUBSET].fillna(False).to_numpy(bool)]
+            part = part.reset_index(drop=True)
+            return (
+                [Frame({n: part[key] for n, key in keys.items()}, len(part))] if len(part) else []
+            )
+
+        return DaskRows(self.lazy[own].assign(**extra).to_delayed(), pieces)

@@ -1,0 +1,248 @@
+"""One Python expression of a formula, bound to columns, constants and noisy variables."""
+
+import ast
+import builtins
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from exmeasure._inputs.checks import floats
+from exmeasure._messages import suggestion
+from exmeasure._rows.pieces import Rows
+from exmeasure._types import Array
+from exmeasure.formula._parse import syntax
+from exmeasure.formula._read.open_spline import OpenSpline
+from exmeasure.formula._read.portable import Portable
+from exmeasure.formula._read.scope import ABSENT, Scope
+from exmeasure.formula._read.source import Frame
+
+_STANDARD = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name != "Q"},
+    "np": np,
+}
+_ADVICE = {
+    "me": "It must be exact; for a curve in a noisy variable, use ex_ols with bs(me(...), df=4).",
+    "Q": "Q() needs the column's name itself, in quotes.",
+    "Surv": "Make the time the response, and pass the events as status=.",
+    "strata": "Pass it as the argument strata=.",
+    "offset": "Pass it as the argument offset=.",
+}
+
+
+def _compile(node: ast.AST) -> Any:
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")  # type: ignore[arg-type]
+
+
+@dataclass
+class _Transform:
+    """A stateful transform, such as center or bs, and the call that shows it some rows."""
+
+    name: str
+    instance: Portable
+    memorize: Any
+
+
+class _Binder(ast.NodeTransformer):
+    """Finds what each name is, and puts placeholders for the noisy variables."""
+
+    def __init__(
+        self, owner: "Expression", scope: Scope, forms: Mapping[str, int], given: Collection[str]
+    ) -> None:
+        self.owner, self.scope, self.forms, self.given = owner, scope, forms, set(given)
+
+    def visit(self, node: ast.AST) -> Any:
+        number = self.forms.get(ast.dump(node)) if self.forms else None
+        if number is not None:
+            return ast.Name(syntax.PLACEHOLDER.format(number), ast.Load())
+        if isinstance(node, ast.Lambda):
+            self.given |= {argument.arg for argument in node.args.args}
+        for loop in getattr(node, "generators", ()):
+            self.given |= {each.id for each in ast.walk(loop.target) if isinstance(each, ast.Name)}
+        return super().visit(node)
+
+    def _constant(self, name: str, key: str) -> ast.Name:
+        value = self.scope.variable(name)
+        if value is not ABSENT and (name not in _STANDARD or key == name or callable(value)):
+            self.owner.constants[name] = value
+        else:
+            value = _STANDARD.get(name, ABSENT)
+        if value is ABSENT and key.startswith("<call>"):
+            usual = f"Write np.{name}." if hasattr(np, name) else "Define or import it."
+            raise ValueError(
+                f"`{self.owner.text}` cannot call `{name}`. {_ADVICE.get(name, usual)}"
+            )
+        if value is ABSENT:
+            raise ValueError(
+                f"`{name}` is neither a column of the data nor a variable in scope."
+                + suggestion(name, self.scope.source.names)
+            )
+        if self.scope.source.holds_rows(value):
+            raise ValueError(
+                f"`{self.owner.text}` reaches columns through `{name}`, where neither their rows "
+                f"nor their errors can be followed. Put them in the data, and write x for {name}.x."
+            )
+        self.owner.namespace[key] = value
+        return ast.Name(key, ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        name = node.id.removesuffix("\n")
+        if name in self.given:
+            return node
+        if self.scope.is_column(name):
+            self.owner.columns[name] = node.id
+            return node
+        return self._constant(name, node.id)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        # A function may share its name with a column, as C often does.
+        if isinstance(node.func, ast.Name) and node.func.id not in self.given:
+            function = self._constant(node.func.id, f"<call>{node.func.id}")
+        else:
+            function = self.visit(node.func)
+        return ast.Call(
+            function, list(map(self.visit, node.args)), list(map(self.visit, node.keywords))
+        )
+
+
+class _Stateful(ast.NodeTransformer):
+    """Routes calls to stateful transforms through instances, innermost first."""
+
+    def __init__(self, owner: "Expression") -> None:
+        self.owner = owner
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        function = self.owner.value_of(node.func)
+        factory = getattr(function, "__patsy_stateful_transform__", None)
+        if factory is None:
+            return node
+        if function is patsy.builtins.bs and syntax.noisy_in(node):
+            factory = OpenSpline
+        name = f"<transform {len(self.owner.transforms)}>"
+
+        def method(attribute: str) -> ast.Call:
+            bound = ast.Attribute(ast.Name(name, ast.Load()), attribute, ast.Load())
+            return ast.Call(bound, node.args, node.keywords)
+
+        self.owner.transforms.append(
+            _Transform(name, Portable(factory()), _compile(method("memorize_chunk")))
+        )
+        return method("transform")
+
+
+class Expression:
+    """Code that gives a value for each row.
+
+    Parameters
+    ----------
+    forms : for the text of each way to write a noisy variable, that variable's number
+    given : names whose values come with each call, such as a nonlinear mean's parameters
+
+    Attributes
+    ----------
+    columns : the exact columns that it reads, and the name of each in the code
+    reduces : whether it calls something like mean or shift on a column
+    noisy : the numbers of the noisy variables that it reads
+    degree : its degree as a polynomial in them
+    """
+
+    def __init__(
+        self,
+        text: str,
+        scope: Scope,
+        forms: Mapping[str, int] | None = None,
+        given: Collection[str] = (),
+    ) -> None:
+        self.text, self.forms, self.given = text, dict(forms or {}), list(given)
+        self.columns: dict[str, str] = {}
+        self.constants: dict[str, Any] = {}
+        self.namespace: dict[str, Any] = {}
+        self.transforms: list[_Transform] = []
+        identities = {syntax.identity(form): number for form, number in self.forms.items()}
+        tree = _Binder(self, scope, identities, given).visit(syntax.parse(text))
+        used = syntax.noisy_in(tree)
+        self.noisy = [
+            m for m in sorted(set(self.forms.values())) if syntax.PLACEHOLDER.format(m) in used
+        ]
+        self.degree, self.jumps = (
+            syntax.degree(tree, self.value_of),
+            bool(used) and syntax.has_jump(tree),
+        )
+        self.reduces = syntax.reduces(tree, set(self.columns.values()) | used)
+        self.is_name = isinstance(tree, ast.Name)
+        self._code = _compile(_Stateful(self).visit(tree))
+
+    def value_of(self, node: ast.AST) -> Any:
+        """What a literal, a constant or a constant's attribute is; None for anything else."""
+        if isinstance(node, ast.Attribute):
+            parent = self.value_of(node.value)
+            return getattr(parent, "__dict__", {}).get(node.attr)
+        if isinstance(node, ast.Name):
+            return self.namespace.get(node.id)
+        return node.value if isinstance(node, ast.Constant) else None
+
+    def bind(self, columns: Any, noisy: Any) -> dict[str, Any]:
+        """The names that the code needs, from exact columns by name and noisy ones by number."""
+        return {
+            **self.namespace,
+            **{transform.name: transform.instance.item for transform in self.transforms},
+            **{key: columns[name] for name, key in self.columns.items()},
+            **{syntax.PLACEHOLDER.format(m): noisy[m] for m in self.noisy},
+        }
+
+    def run(self, names: dict[str, Any], code: Any = None) -> Any:
+        try:
+            return eval(code or self._code, names)
+        except Exception as error:  # a formula may call anything
+            text = [n for n, key in self.columns.items() if names[key].dtype.kind not in "biuf"]
+            hint = f" `{text[0]}` is not numeric: convert it with pd.to_numeric." if text else ""
+            hint += " A power is written **, not ^." * ("^" in self.text)
+            raise ValueError(f"Cannot evaluate `{self.text}`: {error}.{hint}") from error
+
+    def _series(self, frame: Frame, noisy: Array) -> dict[str, Any]:
+        return self.bind(frame, {m: pd.Series(noisy[m]) for m in self.noisy})
+
+    def _complete(self, frame: Frame, noisy: Array) -> Array:
+        keep = frame.complete(self.columns)
+        return np.flatnonzero(keep & ~np.isnan(noisy[self.noisy]).any(axis=0))
+
+    def evaluate(self, frame: Frame, noisy: Array) -> Any:
+        """The value on a frame whose (k, n) noisy variables are given."""
+        if not self.transforms or (rows := self._complete(frame, noisy)).size == frame.size:
+            return self.run(self._series(frame, noisy))
+        # patsy's transforms cannot take missing values, so they are shown only complete rows.
+        if not rows.size:
+            return np.full(frame.size, np.nan)
+        some = floats(
+            self.text, self.run(self._series(frame.take(rows, self.columns), noisy[:, rows]))
+        )
+        value = np.full((frame.size, *some.shape[1:]), np.nan)
+        value[rows] = some
+        return value
+
+    def learn(self, pieces: Rows[tuple[Frame, Array]]) -> None:
+        """Show each stateful transform all the rows."""
+        for transform in self.transforms:
+
+            def step(instance: Any, piece: tuple[Frame, Array], t: _Transform = transform) -> Any:
+                frame, noisy = piece
+                if (rows := self._complete(frame, noisy)).size:
+                    names = self._series(frame.take(rows, self.columns), noisy[:, rows])
+                    self.run(names | {t.name: instance.item}, t.memorize)
+                return instance
+
+            def finish(instance: Any) -> Any:
+                try:
+                    instance.item.memorize_finish()
+                except KeyError:
+                    raise ValueError(f"The `data` has no rows for `{self.text}`.") from None
+                except (ValueError, TypeError) as error:
+                    raise ValueError(f"Cannot evaluate `{self.text}`: {error}") from error
+                return instance
+
+            transform.instance = pieces.fold(step, transform.instance, finish)

@@ -1,0 +1,108 @@
+"""Evaluating a plan on some rows, and finding which of them are complete."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._inputs.checks import check_finite
+from exmeasure._measurement.replicates import row_means
+from exmeasure._messages import quoted
+from exmeasure._types import Array
+from exmeasure.formula._read.plan import Plan
+from exmeasure.formula._read.source import Frame
+from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value, missing_rows
+from exmeasure.formula._read.variables import no_noise
+
+
+@dataclass(frozen=True)
+class FrameValues:
+    """A frame's values, in all its rows.
+
+    Attributes
+    ----------
+    rows : picks the rows that are used
+    surprises : for each warning about dropped rows, how many it concerns
+    """
+
+    frame: Frame
+    response: list[Any]
+    factors: list[Any]
+    measured: list[Array]
+    noisy: Array
+    stated: list[dict[str, Array]]
+    roles: dict[str, list[Any]]
+    rows: Any
+    count: int
+    surprises: Counter[str]
+
+
+def with_noisy(plan: Plan, frame: Frame) -> tuple[list[Array], Array]:
+    measured = [variable.measure(frame) for variable in plan.variables]
+    return measured, np.array(list(map(row_means, measured))).reshape(-1, frame.size)
+
+
+def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> FrameValues:
+    measured, noisy = with_noisy(plan, frame)
+    response = [factor_value(each, frame, no_noise(frame)) for each in plan.response]
+    factors = [factor_value(each, frame, noisy) for each in plan.factors]
+    stated = [variable.stated(frame) for variable in plan.variables]
+    roles = {name: role.read(name, frame) for name, role in plan.roles.items()}
+    for each, value in zip(plan.factors, factors, strict=True):
+        if each.noisy and isinstance(value, Categories):
+            raise ValueError(
+                f"`{each.text}` makes categories of a noisy variable. Use it as a number."
+            )
+        if each.noisy or partitioned:
+            why = (
+                "so noise cannot be added to it row by row"
+                if each.noisy
+                else "but sees one partition"
+            )
+            check_row_by_row(each, frame, noisy, why)
+    for each in plan.exact if partitioned else ():
+        if each.columns:
+            check_row_by_row(each, frame, no_noise(frame), "but sees one partition")
+
+    named = [*zip(plan.response, response, strict=True), *zip(plan.factors, factors, strict=True)]
+    gaps = {v.declaration.name: np.isnan(row) for v, row in zip(plan.variables, noisy, strict=True)}
+    gaps |= {each.text: missing_rows(value) for each, value in named}
+    gaps |= {name: np.any([pd.isna(v) for v in each], axis=0) for name, each in roles.items()}
+    gaps |= {
+        name: ~frame.complete([name]) for name in (plan.function.columns if plan.function else ())
+    }
+    keep = ~np.any(list(gaps.values()), axis=0)
+    surprises: Counter[str] = Counter()
+    for variable, values in zip(plan.variables, measured, strict=True):
+        named += zip(variable.measurements, values[:, None], strict=True)
+    for each, value in named:
+        if not each.is_name and (gap := missing_rows(value)).any():
+            given = frame.complete(each.columns) & ~np.isnan(noisy[each.noisy]).any(axis=0)
+            surprises[f"`{each.text}` is undefined, and so is treated as missing,"] = (
+                gap & given
+            ).sum()
+    for variable, arguments in zip(plan.variables, stated, strict=True):
+        for key, label in variable.labels.items():
+            if (gap := keep & np.isnan(arguments[key])).any():
+                gaps[label], keep = gap, keep & ~gap
+                surprise = f"`{label}` is missing (0 marks an exact row), so data are dropped"
+                surprises[surprise] = gap.sum()
+    if not drop and not keep.all():
+        incomplete = quoted(name for name, gap in gaps.items() if gap.any())
+        raise ValueError(
+            f"There are missing values in {incomplete}. Fill them, or use missing='drop'."
+        )
+    if "weights" in roles:
+        keep &= roles["weights"][0] != 0
+    rows = slice(None) if keep.all() else keep
+    for each, value in zip(plan.factors, factors, strict=True):
+        if not isinstance(value, Categories):
+            check_finite(each.text, value[:, rows])
+    for name in plan.function.columns if plan.function else ():
+        if frame[name].dtype.kind == "f":
+            check_finite(name, np.asarray(frame[name])[rows])
+    return FrameValues(
+        frame, response, factors, measured, noisy, stated, roles, rows, int(keep.sum()), surprises
+    )

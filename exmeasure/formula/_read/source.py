@@ -1,0 +1,178 @@
+"""The user's data, and arguments with a value for each of its rows, as aligned columns."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._inputs.alignment import aligned
+from exmeasure._rows.pieces import LocalRows, Rows
+from exmeasure._types import Array
+
+_NUMBER_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
+
+
+def is_boolean(column: Any) -> bool:
+    return column.dtype.kind == "b" or (
+        column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
+    )
+
+
+def _for_arithmetic(column: Any) -> Any:
+    """Numbers as 64-bit NumPy values, with NaN for what is missing; anything else as it is."""
+    dtype = column.dtype
+    if not isinstance(column, pd.Series) or dtype in (np.float64, np.int64, np.bool_):
+        return column
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    if column.dtype == object and column.isna().all():
+        return pd.Series(np.full(len(column), np.nan))
+    if dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in _NUMBER_OBJECTS:
+        return column
+    if dtype.kind in "biu" and not column.hasnans:
+        return column.astype(bool if dtype.kind == "b" else np.int64)
+    return pd.Series(column.to_numpy(float, na_value=np.nan))
+
+
+@dataclass
+class Frame:
+    """Some rows of the columns that a model reads, as they were given, numbered from zero."""
+
+    raw: dict[str, Any]
+    size: int
+    _clean: dict[str, Any] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._clean:
+            self._clean[name] = _for_arithmetic(self.raw[name])
+        return self._clean[name]
+
+    def take(self, rows: Array, names: Iterable[str]) -> "Frame":
+        return Frame({name: take(self.raw[name], rows) for name in names}, rows.size)
+
+    def complete(self, names: Iterable[str]) -> Array:
+        keep = np.ones(self.size, bool)
+        for name in names:
+            keep &= ~np.asarray(pd.isna(self[name])).reshape(self.size, -1).any(axis=1)
+        return keep
+
+
+def take(column: Any, rows: Array) -> Any:
+    return column.iloc[rows].reset_index(drop=True) if hasattr(column, "iloc") else column[rows]
+
+
+class Source:
+    """A table in memory: a pandas or Polars DataFrame, a dict of arrays, or a structured array."""
+
+    partitioned = False
+
+    def __init__(self, data: Any, subset: Any = None) -> None:
+        self.data = _as_mapping(data)
+        self.labels = _labels(self.data)
+        self.attached: dict[str, Any] = {}
+        self.positions = None if subset is None else self._positions(subset)
+
+    def _positions(self, subset: Any) -> Array:
+        numbers = pd.Series(np.arange(len(self.labels)), self.labels)
+        try:
+            subset = subset(self.data) if callable(subset) else subset
+            if np.ndim(subset) == 1 and is_boolean(pd.Series(subset)):
+                mask = _for_arithmetic(aligned("subset", subset, self.labels))
+                return np.flatnonzero(mask == 1)
+            return numbers.loc[subset].to_numpy()
+        except (KeyError, TypeError, AttributeError, IndexError) as error:
+            raise ValueError(
+                "`subset` must be a boolean for each row, such as data.age > 40, or a list of "
+                f"labels from the data's index; {error} is neither."
+            ) from None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.data.keys() if isinstance(name, str)]  # noqa: SIM118
+
+    def key(self, name: str) -> str | None:
+        """The column that a name refers to. Python folds a name such as the micro sign's."""
+        if name in self.attached or name in self.data:
+            return name
+        folded = (
+            n for n in self.names if not n.isascii() and unicodedata.normalize("NFKC", n) == name
+        )
+        return next(folded, None)
+
+    def is_per_row(self, value: Any) -> bool:
+        """Whether a variable has a value for each row, rather than, say, knots or a look-up."""
+        if isinstance(value, (pd.Series, pd.DataFrame)) and len(value) > len(self.labels) > 1:
+            return bool(self.labels.isin(value.index).all())
+        listed = isinstance(value, (pd.Series, pd.DataFrame, list, np.ndarray))
+        sizes = (len(self.labels), len(self.chosen_labels))
+        return listed and getattr(value, "ndim", 1) > 0 and len(value) in sizes
+
+    def holds_rows(self, value: Any) -> bool:
+        """Whether a variable is a frame, or a dict of columns, with a row for each of ours."""
+        if isinstance(value, dict):
+            return any(map(self.is_per_row, value.values()))
+        return hasattr(type(value), "columns") and (
+            not isinstance(value, pd.DataFrame) or self.is_per_row(value)
+        )
+
+    def attach(self, name: str, argument: str, value: Any) -> None:
+        """Make `value`, given for all rows or for those of the subset, the column `name`."""
+        rows, labels = self.positions, self.labels
+        if rows is not None and np.ndim(value) and len(value) == rows.size != len(labels):
+            self.attached[name] = aligned(argument, value, labels[rows])
+        else:
+            self.attached[name] = self._chosen(aligned(argument, value, labels))
+
+    def _chosen(self, column: Any) -> Any:
+        return column if self.positions is None else take(column, self.positions)
+
+    def column(self, name: str) -> Any:
+        if name in self.attached:
+            return self.attached[name]
+        value = self.data[self.key(name)]
+        if isinstance(value, pd.DataFrame) and isinstance(self.data, pd.DataFrame):
+            raise ValueError(f"The data has several columns called `{name}`. Rename all but one.")
+        if np.ndim(value) == 0:
+            value = np.full(len(self.labels), value)
+        return self._chosen(aligned(name, value, self.labels))
+
+    @property
+    def chosen_labels(self) -> pd.Index:
+        return self.labels if self.positions is None else self.labels[self.positions]
+
+    def frames(self, names: Iterable[str]) -> Rows[Frame]:
+        size = len(self.labels) if self.positions is None else self.positions.size
+        return LocalRows([Frame({name: self.column(name) for name in names}, size)] if size else [])
+
+
+def _as_mapping(data: Any) -> Any:
+    # Shallow copies, since `groups` is read later, when the caller may have sorted the original.
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if isinstance(data, Mapping):
+        return dict(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # Polars converts through pyarrow, which it does not require
+            return {name: data[name].to_numpy() for name in data.columns}
+    raise ValueError(
+        "`data` must be a pandas, Polars or Dask DataFrame, or a dict of arrays, not "
+        f"{type(data).__name__}."
+    )
+
+
+def _labels(data: Any) -> pd.Index:
+    if isinstance(data, pd.DataFrame):
+        return data.index
+    for value in data.values():
+        if isinstance(value, pd.Series):
+            return value.index
+    lengths = Counter(len(value) for value in data.values() if np.ndim(value))
+    return pd.RangeIndex(lengths.most_common(1)[0][0] if lengths else 1)
