@@ -14,7 +14,7 @@ from exmeasure._estimation.options import Options, checked_lambdas
 from exmeasure._estimation.routes.choice import ROUTES, fit_problem
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._inputs.checks import coefficient_vector
-from exmeasure._inputs.covariance_options import covariance_options
+from exmeasure._inputs.covariance_options import covariance_request
 from exmeasure._messages import check_between, check_choice, check_count, strict_keywords, warn
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.linear.family import LinearFamily
@@ -190,6 +190,8 @@ class ExtrapolationModel(LikelihoodModel):
         *,
         q: float | None = None,
         groups: Any = None,
+        small_sample: bool | None = None,
+        reml: bool | None = None,
     ) -> ExtrapolationResults:
         """Fit the model, corrected for the error.
 
@@ -203,11 +205,12 @@ class ExtrapolationModel(LikelihoodModel):
             ``G(lam, gamma)`` or ``G(lam, a, b, ...)``.
         lambdas : array_like, optional
             The grid. The default is five points up to 2, from 0, or from 0.2 under a kinked loss.
-        cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, optional
+        cov_type : {"HC0", "HC3", "cluster", "survey", "bootstrap"}, optional
             The default is "HC3", a one-step jackknife; for Cox it is "HC0", the plain sandwich.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column name or a value for each row, and
-            ``use_correction``. For "bootstrap": ``n_boot`` (999), ``seed`` (0) and ``groups``.
+            ``use_correction``. For "survey": ``strata``, and ``groups``, the primary units.
+            For "bootstrap": ``n_boot`` (999), ``seed`` (0) and ``groups``.
         start_params : array_like, optional
             Where the search for the uncorrected fit starts.
         maxiter : int
@@ -218,23 +221,24 @@ class ExtrapolationModel(LikelihoodModel):
             The quantile or expectile, for those models.
         groups : str or array_like, optional
             Short for clustered standard errors, as in statsmodels' Cox regression.
+        small_sample : bool, optional
+            Allow for the exact columns' leverage in a linear model, and use the conditional score
+            in a Cox model. By default that is done for Cox, with `absorb`, and where the exact
+            columns number more than 10 and more than sqrt(n) / 4. False gives the plain estimator.
+        reml : bool, optional
+            For ``ex_mixedlm``: restricted maximum likelihood, which is the default.
         """
         if q is None and isinstance(method, numbers.Real) and "q" in self._spec.family.settings:
             method, q = "auto", float(method)  # statsmodels' quantile regression takes q first
         check_choice("method", method, ROUTES)
         if method == "direct" and extrapolant is not None:
             raise ValueError("method='direct' uses no `extrapolant`. Leave one of them out.")
-        spec = self._spec.configured({"q": q})
+        for name, flag in (("small_sample", small_sample), ("reml", reml)):
+            if flag is not None and not isinstance(flag, (bool, np.bool_)):
+                raise ValueError(f"`{name}` must be True, False or None, not {flag!r}.")
+        spec = self._spec.configured({"q": q, "small_sample": small_sample, "reml": reml})
         model = self if spec is self._spec else self._of(spec)
-        if groups is not None:
-            cov_type, cov_kwds = cov_type or "cluster", {**(cov_kwds or {}), "groups": groups}
-        fields, groups = covariance_options(
-            spec.family.default_cov_type if cov_type is None else cov_type, cov_kwds
-        )
-        if fields.get("n_boot"):
-            spec.rows("The bootstrap").table("The bootstrap")
-        if groups is not None:
-            spec = spec.with_groups(groups)
+        spec, covariance = spec.clustered(covariance_request(cov_type, cov_kwds, groups))
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -242,9 +246,17 @@ class ExtrapolationModel(LikelihoodModel):
             )
             family, start = spec.family.starting_at(start)
             spec = replace(spec, family=family)
-        maxiter = check_count("maxiter", maxiter, 1)
         options = Options(
-            method, extrapolant, checked_lambdas(lambdas), start=start, maxiter=maxiter, **fields
+            method,
+            extrapolant,
+            checked_lambdas(lambdas),
+            str(covariance.cov_type),
+            covariance.clustered,
+            covariance.use_correction,
+            covariance.n_boot,
+            covariance.seed,
+            start,
+            check_count("maxiter", maxiter, 1),
         )
         problem = spec.problem("Fitting")
         if (

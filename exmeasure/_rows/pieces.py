@@ -98,3 +98,10 @@ class LocalRows(Rows[T]):
 
     def thinned(self, thin: Callable[[T, int], list[U]], size: int) -> "LocalRows[U]":
         return self.map(lambda piece: thin(piece, size // len(self.pieces)))
+
+
+def nested(inner: Array, outer: Array) -> bool:
+    """Whether each group of the `inner` codes lies within one of the `outer`."""
+    owner = np.zeros(inner.max() + 1, outer.dtype)
+    owner[inner] = outer
+    return bool((owner[inner] == outer).all())

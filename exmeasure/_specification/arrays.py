@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exmeasure._inputs.alignment import aligned, label_codes
+from exmeasure._inputs.alignment import aligned
 from exmeasure._inputs.checks import (
     check_finite,
     checked_error_cov,
@@ -18,7 +18,7 @@ from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import check_choice, quoted
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table, compact
-from exmeasure._specification.data import Data, Layout, NewRows
+from exmeasure._specification.data import Data, Layout, NewRows, with_codes
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
 
@@ -123,16 +123,18 @@ def from_arrays(
         | role_columns({role: values[keep] for role, values in columns.items()}),
     )
 
-    def grouped(groups: Any) -> LocalRows[Table]:
-        whole = np.ndim(groups) == 0 or len(groups) == len(labels)
-        values = aligned("groups", groups, labels if whole else labels[keep])
-        codes = label_codes("groups", values[keep] if whole else values)
-        return LocalRows([table.with_columns(groups=codes)])
+    def read(keyword: str, value: Any) -> Any:
+        whole = np.ndim(value) == 0 or len(value) == len(labels)
+        values = aligned(keyword, value, labels if whole else labels[keep])
+        return values[keep] if whole else values
+
+    def labelled(given: Mapping[str, Any]) -> LocalRows[Table]:
+        return LocalRows([with_codes(table, given, read)])
 
     noise = NoisyVariables(
         [names[j] for j in noisy], ["stated"] * noisy.size, noisy, np.arange(noisy.size)
     )
-    return Layout(name, names, noise), Data(LocalRows([table]), labels[keep], grouped)
+    return Layout(name, names, noise), Data(LocalRows([table]), labels[keep], labelled)
 
 
 def new_rows(exog: Any, names: list[str], roles: Mapping[str, Any]) -> NewRows:

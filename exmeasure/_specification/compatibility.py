@@ -16,6 +16,11 @@ class Feature(Enum):
         "It corrects only terms that are linear. State the error on the scale that enters the "
         "model, as in me(np.log(z), sigma=...), or use ex_ols or ex_glm.",
     )
+    LIKELIHOOD = (
+        "method='likelihood'",
+        "That route is for linear, binary, quantile, expectile, exponential-mean and nonlinear "
+        "models. Leave `method` out.",
+    )
 
     def __init__(self, label: str, instead: str) -> None:
         self.label, self.instead = label, instead
@@ -32,7 +37,11 @@ def check_features(title: str, taken: Collection[Feature], used: Mapping[Feature
 
 
 # The keywords of ``fit`` that belong to some families only, and the models that take each.
-_SETTINGS = {"q": "quantile and expectile regression"}
+_SETTINGS = {
+    "q": "quantile and expectile regression",
+    "reml": "ex_mixedlm",
+    "small_sample": "linear and Cox models, and those with `absorb`",
+}
 
 
 def check_settings(title: str, taken: Collection[str], given: Iterable[str]) -> None:

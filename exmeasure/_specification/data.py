@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from exmeasure._inputs.alignment import aligned, label_codes
+from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import quoted
 from exmeasure._rows.pieces import LocalRows, Rows
@@ -80,12 +81,12 @@ class Data:
     Attributes
     ----------
     labels : their index; None if they are in Dask partitions
-    grouped : given the user's `groups`, the tables with that column, if the source must supply it
+    labelled : the tables with further columns of labels, such as `groups`, if the source has them
     """
 
     tables: Rows[Table]
     labels: pd.Index | None
-    grouped: Callable[[Any], Rows[Table]] | None = None
+    labelled: Callable[[Mapping[str, Any]], Rows[Table]] | None = None
 
     @property
     def in_memory(self) -> Table | None:
@@ -98,14 +99,23 @@ class Data:
             raise needs_all_rows(purpose)
         return table
 
-    def with_groups(self, groups: Any) -> "Data":
-        if self.grouped is not None:
-            return replace(self, tables=self.grouped(groups))
-        assert self.labels is not None
-        codes = label_codes("groups", aligned("groups", groups, self.labels))
-        return replace(
-            self, tables=LocalRows([self.table("Clustering").with_columns(groups=codes)])
-        )
+    def with_labels(self, given: Mapping[str, Any]) -> "Data":
+        """With a column of codes for each of the user's values, by its role."""
+        if self.labelled is not None:
+            return replace(self, tables=self.labelled(given))
+        labels = self.labels
+        assert labels is not None
+        table = with_codes(self.table("Clustering"), given, lambda key, v: aligned(key, v, labels))
+        return replace(self, tables=LocalRows([table]))
+
+
+def with_codes(table: Table, given: Mapping[str, Any], read: Callable[[str, Any], Any]) -> Table:
+    """``read(keyword, value)`` gives the labels of the table's rows."""
+    columns = {}
+    for role, value in given.items():
+        keyword = LABEL_KEYWORDS[role]
+        columns[role] = label_codes(keyword, read(keyword, value))
+    return table.with_columns(**columns)
 
 
 def needs_all_rows(purpose: str) -> ValueError:

@@ -26,6 +26,7 @@ class ModelFamily:
     title : names the model in the summary, and in messages
     tag : names the class in saved files
     stored : the further fields that are saved; a pair is a saved key and the field that it holds
+    independent_rows : False if only whole `clusters` are independent, whatever `cov_type` is
     results_class : a subclass of the results, if the family has methods of its own
     """
 
@@ -35,6 +36,7 @@ class ModelFamily:
     has_intercept: ClassVar[bool] = True
     default_prediction: ClassVar[str] = "mean"
     default_cov_type: ClassVar[str] = "HC3"
+    independent_rows: ClassVar[bool] = True
 
     title: str
 
@@ -58,6 +60,10 @@ class ModelFamily:
 
     def configured(self, **settings: Any) -> "ModelFamily":
         return replace(self, **settings)
+
+    def clusters(self, table: Table) -> Array | None:
+        """Codes of the groups over which standard errors are taken, unless the user gives others."""
+        return None
 
     def starting_at(self, start: Array) -> tuple["ModelFamily", Array | None]:
         """The family, and the start that is left for the solver, given `start_params`."""

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from exmeasure._estimation.problem import Problem
+from exmeasure._inputs.covariance_options import CovarianceRequest
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective
-from exmeasure._rows.pieces import LocalRows
+from exmeasure._rows.pieces import LocalRows, nested
 from exmeasure._specification.compatibility import check_features, check_settings
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
@@ -51,11 +52,33 @@ class Specification:
     def configured(self, settings: Mapping[str, Any]) -> "Specification":
         """With those of the family's own keywords of ``fit`` that are not None."""
         given = {name: value for name, value in settings.items() if value is not None}
+        if "small_sample" not in self.family.settings and given.get("small_sample") is False:
+            del given["small_sample"]  # the plain estimator is the only one
         check_settings(self.family.title, self.family.settings, given)
         return replace(self, family=self.family.configured(**given)) if given else self
 
-    def with_groups(self, groups: object) -> "Specification":
-        return replace(self, data=self.rows("Fitting").with_groups(groups))
+    def clustered(self, request: CovarianceRequest) -> tuple["Specification", CovarianceRequest]:
+        """With the columns "groups" and "design_strata" in its tables, as the covariance needs."""
+        data, family = self.rows("Fitting"), self.family
+        table = data.in_memory
+        own = None if table is None else family.clusters(table)
+        request = request.completed(
+            family.default_cov_type, own is not None, family.independent_rows
+        )
+        if request.cov_type == "bootstrap":
+            data.table("The bootstrap")
+        if request.labels:
+            data = data.with_labels(request.labels)
+        if own is not None and request.clustered:
+            table = data.table("Clustering")
+            if "groups" not in request.labels:
+                data = replace(data, tables=LocalRows([table.with_columns(groups=own)]))
+            elif not family.independent_rows and not nested(own, table.columns["groups"]):
+                raise ValueError(
+                    f"`groups` splits the {family.title} model's own groups, whose rows are not "
+                    "independent. Leave it out, or give larger clusters that hold whole groups."
+                )
+        return replace(self, data=data), request
 
     def objective(self, purpose: str) -> Objective:
         return self.family.objective(self.layout, self.rows(purpose), self.sample)
@@ -69,7 +92,16 @@ class Specification:
         groups = table.columns.get("groups", np.arange(len(table)))
         count = groups.max() + 1
         times = np.bincount(rng.integers(count, size=count), minlength=count)[groups]
-        tables = LocalRows([table.take(np.repeat(np.arange(len(table)), times))])
+        rows = np.repeat(np.arange(len(table)), times)
+        copy = np.arange(rows.size) - np.repeat(np.cumsum(times) - times, times)
+        drawn = table.take(rows)
+        for role in self.layout.role_levels:
+            # A group that lies within a cluster is a new group each time that cluster is drawn.
+            labels = np.atleast_2d(drawn.columns[role])
+            for codes, before in zip(labels, np.atleast_2d(table.columns[role]), strict=True):
+                apart = copy * nested(before, groups)
+                codes[:] = np.unique(codes * (copy.max() + 1) + apart, return_inverse=True)[1]
+        tables = LocalRows([drawn])
         return self.family.objective(
             self.layout, Data(tables, None), summarise_sample(tables, self.layout.noise)
         )

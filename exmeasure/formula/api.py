@@ -3,10 +3,10 @@
 import statsmodels.formula.api as _statsmodels
 
 from exmeasure._models.cox.model import ex_phreg as ex_phreg
-from exmeasure._models.glm import ex_glm as ex_glm
-from exmeasure._models.glm import ex_logit as ex_logit
-from exmeasure._models.glm import ex_poisson as ex_poisson
-from exmeasure._models.glm import ex_probit as ex_probit
+from exmeasure._models.glm.functions import ex_glm as ex_glm
+from exmeasure._models.glm.functions import ex_logit as ex_logit
+from exmeasure._models.glm.functions import ex_poisson as ex_poisson
+from exmeasure._models.glm.functions import ex_probit as ex_probit
 from exmeasure._models.linear.functions import ex_ols as ex_ols
 from exmeasure._models.nonlinear.model import ex_exp as ex_exp
 from exmeasure._models.nonlinear.model import ex_nls as ex_nls

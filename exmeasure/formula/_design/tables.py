@@ -1,6 +1,6 @@
 """A model's tables, from the values of a frame or of each partition."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +9,15 @@ import pandas as pd
 
 from exmeasure._inputs.alignment import aligned, label_codes
 from exmeasure._inputs.checks import role_columns
+from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
 from exmeasure._measurement.sample import SPREAD
 from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._rows.table import Table
-from exmeasure._specification.data import Data
+from exmeasure._specification.data import Data, with_codes
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
 from exmeasure.formula._design.encoder import FormulaEncoder
+from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.roles import numbered, role_expression
@@ -78,21 +80,32 @@ class TableMaker:
 def local_data(source: Source, rows: Any, table: Table) -> Data:
     labels = source.chosen_labels[rows]
 
-    def grouped(groups: Any) -> Rows[Table]:
-        dropped = len(labels) < len(source.chosen_labels)
-        if dropped and np.ndim(groups) and len(groups) == len(labels):
-            values = aligned("groups", groups, labels)
-        else:
-            expression = role_expression("groups", groups, Scope(source, {}))
-            frame = Frame(
-                {n: source.column(n) for n in expression.columns}, len(source.chosen_labels)
-            )
-            values = aligned(
-                "groups", expression.evaluate(frame, no_noise(frame)), pd.RangeIndex(frame.size)
-            )[rows]
-        return LocalRows([table.with_columns(groups=label_codes("groups", values))])
+    def read(keyword: str, value: Any) -> Any:
+        size = len(source.chosen_labels)
+        if len(labels) < size and np.ndim(value) and len(value) == len(labels):
+            return aligned(keyword, value, labels)
+        expression = role_expression(keyword, value, Scope(source, {}))
+        frame = Frame({name: source.column(name) for name in expression.columns}, size)
+        return _labels(keyword, expression, frame)[rows]
 
-    return Data(LocalRows([table]), labels, grouped)
+    def labelled(given: Mapping[str, Any]) -> Rows[Table]:
+        return LocalRows([with_codes(table, given, read)])
+
+    return Data(LocalRows([table]), labels, labelled)
+
+
+def _labels(keyword: str, expression: Expression, frame: Frame) -> Any:
+    return aligned(keyword, expression.evaluate(frame, no_noise(frame)), pd.RangeIndex(frame.size))
+
+
+def _hashes(keyword: str, labels: pd.Series) -> Array:
+    """Partitions agree on a label's hash without hearing of each other's labels."""
+    codes = label_codes(keyword, labels)
+    distinct = [
+        str(int(v) if isinstance(v, float) and v % 1 == 0 else v)
+        for v in pd.Series(labels.unique()).tolist()
+    ]
+    return pd.util.hash_array(np.array(distinct, object))[codes]
 
 
 def partitioned_data(
@@ -100,26 +113,27 @@ def partitioned_data(
 ) -> Data:
     columns = maker.plan.columns
 
-    def grouped(groups: Any) -> Rows[Table]:
-        expression = role_expression("groups", groups, Scope(source, {}))
+    def labelled(given: Mapping[str, Any]) -> Rows[Table]:
+        scope = Scope(source, {})
+        bound = {role: role_expression(LABEL_KEYWORDS[role], v, scope) for role, v in given.items()}
+        for role, expression in bound.items():
+            if expression.reduces or not expression.elementwise:
+                raise ValueError(
+                    f"With a Dask DataFrame, `{LABEL_KEYWORDS[role]}` must be a column or plain "
+                    f"arithmetic, since `{expression.text}` would see one partition at a time. "
+                    f"Assign it first."
+                )
 
         def tables(frame: Frame) -> list[Table]:
-            read = reader(frame)
-            labels = pd.RangeIndex(frame.size)
-            values = aligned("groups", expression.evaluate(frame, no_noise(frame)), labels)[
-                read.rows
-            ]
-            codes = label_codes("groups", values)
-            # Partitions agree on a label's hash without hearing of each other's labels.
-            distinct = [
-                str(int(v) if isinstance(v, float) and v % 1 == 0 else v)
-                for v in pd.Series(values.unique()).tolist()
-            ]
-            hashes = pd.util.hash_array(np.array(distinct, object))
-            return [table.with_columns(groups=hashes[codes]) for table in maker.tables(read)]
+            values, hashes = reader(frame), {}
+            for role, expression in bound.items():
+                keyword = LABEL_KEYWORDS[role]
+                hashes[role] = _hashes(keyword, _labels(keyword, expression, frame)[values.rows])
+            return [table.with_columns(**hashes) for table in maker.tables(values)]
 
-        return source.frames([*columns, *expression.columns]).map(tables)
+        return source.frames([*columns, *(c for e in bound.values() for c in e.columns)]).map(
+            tables
+        )
 
-    return Data(
-        source.frames(columns).map(lambda frame: maker.tables(reader(frame))), None, grouped
-    )
+    tables = source.frames(columns).map(lambda frame: maker.tables(reader(frame)))
+    return Data(tables, None, labelled)

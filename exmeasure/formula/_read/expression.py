@@ -147,6 +147,7 @@ class Expression:
     ----------
     columns : the exact columns that it reads, and the name of each in the code
     reduces : whether it calls something like mean or shift on a column
+    elementwise : whether it has only operators, which cannot mix rows
     noisy : the numbers of the noisy variables that it reads
     degree : its degree as a polynomial in them
     """
@@ -174,6 +175,9 @@ class Expression:
             bool(used) and syntax.has_jump(tree),
         )
         self.reduces = syntax.reduces(tree, set(self.columns.values()) | used)
+        self.elementwise = not any(
+            isinstance(node, (ast.Call, ast.Attribute, ast.Subscript)) for node in ast.walk(tree)
+        )
         self.is_name = isinstance(tree, ast.Name)
         self._code = _compile(_Stateful(self).visit(tree))
 
