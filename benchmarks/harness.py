@@ -44,11 +44,12 @@ def _one(trial: Callable[..., dict], cell: tuple, run: int) -> dict:
 
 
 class Replicator:
-    """A pool of processes, each with one BLAS thread."""
+    """A pool of processes, each with one BLAS thread. `WORKERS` in the environment limits it."""
 
     def __init__(self, runs: int) -> None:
         os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-        self.runs, self.pool = runs, multiprocessing.get_context("spawn").Pool()
+        workers = int(os.environ.get("WORKERS", "0")) or None
+        self.runs, self.pool = runs, multiprocessing.get_context("spawn").Pool(workers)
 
     def __call__(self, trial: Callable[..., dict], *cell: Any) -> pd.DataFrame:
         """A row for each run of ``trial(rng, *cell)``, with whether it warned or was refused."""

@@ -22,20 +22,18 @@ LABEL_KEYWORDS = {"groups": "groups", "design_strata": "strata"}
 
 @dataclass(frozen=True)
 class CovarianceRequest:
-    """`cov_type` is None for the model's default. `labels` holds the user's values, by column."""
+    """`labels` holds the user's values, by column."""
 
-    cov_type: str | None
+    cov_type: str
     labels: Mapping[str, Any]
     clustered: bool
     use_correction: bool = True
     n_boot: int = 0
     seed: int = 0
 
-    def completed(
-        self, default: str, has_clusters: bool, independent_rows: bool
-    ) -> "CovarianceRequest":
-        """With what the model supplies: its default, and perhaps clusters of its own."""
-        cov_type = self.cov_type or ("cluster" if has_clusters else default)
+    def completed(self, has_clusters: bool, independent_rows: bool) -> "CovarianceRequest":
+        """For a model that may have clusters of its own."""
+        cov_type = self.cov_type
         by_row = cov_type in ("HC0", "HC3")
         if cov_type == "cluster" and not (self.clustered or has_clusters):
             raise ValueError("cov_type='cluster' needs `groups`: pass cov_kwds={'groups': ...}.")
@@ -46,18 +44,18 @@ class CovarianceRequest:
             )
         clustered = self.clustered or (has_clusters and not (by_row and independent_rows))
         corrected = self.use_correction and not by_row
-        return replace(self, cov_type=cov_type, clustered=clustered, use_correction=corrected)
+        return replace(self, clustered=clustered, use_correction=corrected)
 
 
-def covariance_request(cov_type: Any, cov_kwds: Any, groups: Any) -> CovarianceRequest:
+def covariance_request(
+    cov_type: Any, cov_kwds: Any, groups: Any, default: str
+) -> CovarianceRequest:
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise ValueError("`cov_kwds` must be a dict, such as {'groups': 'school'}.")
     if groups is not None:
         cov_type, given = cov_type or "cluster", {**given, "groups": groups}
-    if cov_type is None:
-        check_keywords("`cov_kwds` without a `cov_type`", given, ())
-        return CovarianceRequest(None, {}, False)
+    cov_type = default if cov_type is None else cov_type
     spellings = {name.lower(): name for name in _COV_KEYWORDS}
     cov_type = spellings.get(str(cov_type).lower(), cov_type)
     check_choice("cov_type", cov_type, _COV_KEYWORDS)

@@ -14,7 +14,6 @@ from exmeasure._estimation.options import Options, checked_lambdas
 from exmeasure._estimation.routes.choice import ROUTES, fit_problem
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._inputs.checks import coefficient_vector
-from exmeasure._inputs.covariance_options import covariance_request
 from exmeasure._messages import check_between, check_choice, check_count, strict_keywords, warn
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.linear.family import LinearFamily
@@ -238,7 +237,7 @@ class ExtrapolationModel(LikelihoodModel):
                 raise ValueError(f"`{name}` must be True, False or None, not {flag!r}.")
         spec = self._spec.configured({"q": q, "small_sample": small_sample, "reml": reml})
         model = self if spec is self._spec else self._of(spec)
-        spec, covariance = spec.clustered(covariance_request(cov_type, cov_kwds, groups))
+        spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -250,7 +249,7 @@ class ExtrapolationModel(LikelihoodModel):
             method,
             extrapolant,
             checked_lambdas(lambdas),
-            str(covariance.cov_type),
+            covariance.cov_type,
             covariance.clustered,
             covariance.use_correction,
             covariance.n_boot,

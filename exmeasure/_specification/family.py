@@ -62,7 +62,7 @@ class ModelFamily:
         return replace(self, **settings)
 
     def clusters(self, table: Table) -> Array | None:
-        """Codes of the groups over which standard errors are taken, unless the user gives others."""
+        """Codes of the groups that standard errors are clustered on by default."""
         return None
 
     def starting_at(self, start: Array) -> tuple["ModelFamily", Array | None]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from exmeasure._estimation.problem import Problem
-from exmeasure._inputs.covariance_options import CovarianceRequest
+from exmeasure._inputs.covariance_options import CovarianceRequest, covariance_request
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective
@@ -57,14 +57,16 @@ class Specification:
         check_settings(self.family.title, self.family.settings, given)
         return replace(self, family=self.family.configured(**given)) if given else self
 
-    def clustered(self, request: CovarianceRequest) -> tuple["Specification", CovarianceRequest]:
+    def clustered(
+        self, cov_type: Any, cov_kwds: Any, groups: Any
+    ) -> tuple["Specification", CovarianceRequest]:
         """With the columns "groups" and "design_strata" in its tables, as the covariance needs."""
         data, family = self.rows("Fitting"), self.family
         table = data.in_memory
         own = None if table is None else family.clusters(table)
-        request = request.completed(
-            family.default_cov_type, own is not None, family.independent_rows
-        )
+        default = family.default_cov_type if own is None else "cluster"
+        request = covariance_request(cov_type, cov_kwds, groups, default)
+        request = request.completed(own is not None, family.independent_rows)
         if request.cov_type == "bootstrap":
             data.table("The bootstrap")
         if request.labels:
