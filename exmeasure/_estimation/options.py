@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from exmeasure._estimation.covariance.sandwich import Sandwich
+from exmeasure._estimation.covariance.totals import Sandwich
 from exmeasure._objectives.base import Objective
 from exmeasure._objectives.protocols import Kinked
 from exmeasure._types import Array
@@ -18,7 +18,10 @@ _MOST_POINTS = 200
 
 @dataclass(frozen=True)
 class Options:
-    """`clustered` covers the bootstrap too; `start` is in the model's coefficients."""
+    """`clustered` covers the bootstrap too, and `strata` counts those of a survey.
+
+    `start` is in the model's coefficients.
+    """
 
     method: str = "auto"
     extrapolant: Any = None
@@ -30,10 +33,11 @@ class Options:
     seed: int = 0
     start: Array | None = None
     maxiter: int = 100
+    strata: int = 1
 
     @property
     def sandwich(self) -> Sandwich:
-        return Sandwich(self.cov_type == "HC3", self.clustered, self.use_correction)
+        return Sandwich(self.cov_type, self.clustered, self.use_correction)
 
     def grid(self, objective: Objective) -> Array:
         if self.lambdas is not None:

@@ -10,10 +10,12 @@ from exmeasure._messages import check_choice, check_count, check_keywords
 
 _COV_KEYWORDS = {
     "HC0": (),
+    "HC2": (),
     "HC3": (),
     "cluster": ("groups", "use_correction"),
     "bootstrap": ("n_boot", "seed", "groups"),
     "survey": ("strata", "groups"),
+    "nonrobust": (),
 }
 _DEFAULT_RESAMPLES = 999
 #: The column of a table that each keyword with a label for every row becomes, and back.
@@ -30,11 +32,12 @@ class CovarianceRequest:
     use_correction: bool = True
     n_boot: int = 0
     seed: int = 0
+    strata: int = 1
 
     def completed(self, has_clusters: bool, independent_rows: bool) -> "CovarianceRequest":
         """For a model that may have clusters of its own."""
         cov_type = self.cov_type
-        by_row = cov_type in ("HC0", "HC3")
+        by_row = cov_type in ("HC0", "HC2", "HC3")
         if cov_type == "cluster" and not (self.clustered or has_clusters):
             raise ValueError("cov_type='cluster' needs `groups`: pass cov_kwds={'groups': ...}.")
         if cov_type == "HC3" and not independent_rows:

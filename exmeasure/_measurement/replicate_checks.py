@@ -12,6 +12,8 @@ from exmeasure._types import Array
 # this share of itself over a standard deviation of the level, or this correlation between errors.
 _CLEAR = 3.5
 _OFFSET_SHARE, _SPREAD_CHANGE, _CORRELATION = 0.05, 0.2, 0.15
+# Two replicates are unlike if their variances differ by this share of their summed error.
+_UNEQUAL = 0.6
 
 #: A count, a mean vector and a scatter matrix.
 Moments = tuple[int, Array, Array]
@@ -40,9 +42,12 @@ def replicate_moments(measured: Sequence[Array]) -> dict[tuple, Moments]:
         count = (~np.isnan(values)).sum(axis=0)
         level = np.nansum(values, axis=0) / count
         spread = np.sqrt(np.nansum((values - level) ** 2, axis=0) / (count - 1))
+        low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+        found["labels", m] = _moments(1.0 * ((values > low) & (values < high)).any(axis=0))
         found["spread", m] = _moments(level, spread)
         for j, k in itertools.combinations(range(len(values)), 2):
             found["offset", m, j, k] = _moments(values[j] - values[k])
+            found["unequal", m, j, k] = _moments(values[j] - values[k], values[j] + values[k])
     for a, b in itertools.combinations(repeated, 2):
         found["shared", a, b] = _moments(*(measured[m][0] - measured[m][1] for m in (a, b)))
     return found
@@ -56,6 +61,14 @@ def replicate_doubts(
     for key in parts[0]:
         (check, m, *rest), (n, mean, cov) = key, _pooled([part[key] for part in parts])
         name, measurements = variables[m]
+        if check == "labels":
+            if mean[0] == 0:
+                doubts[key] = (
+                    f"The replicates of `{name}` take only two values, so their error cannot be "
+                    "normal noise, and the correction overshoots. For a label that is sometimes "
+                    "wrong, write mc(w, sensitivity=, specificity=)."
+                )
+            continue
         if check == "offset":
             square = mean[0] ** 2
             if (
@@ -68,7 +81,8 @@ def replicate_doubts(
                     (check, m),
                     f"The replicates of `{name}` have different means: `{first}` minus `{second}` "
                     f"averages {mean[0]:.3g}. That is counted as error, which overstates the "
-                    "correction. If they measure the same thing, subtract the offset first.",
+                    "correction. If they measure the same thing, subtract the offset first. "
+                    "If one is a gold standard, write me(z, reference=gold).",
                 )
             continue
         if min(np.diag(cov)) <= 0:
@@ -87,6 +101,15 @@ def replicate_doubts(
                     if correlation > 0
                     else "a milder transformation."
                 )
+            )
+        elif check == "unequal" and abs(cov[0, 1]) > _UNEQUAL * cov[0, 0]:
+            # The covariance of a difference and a sum is the difference of the error variances.
+            worse, better = (measurements[j] for j in rest[:: 1 if correlation > 0 else -1])
+            doubts.setdefault(
+                (check, m),
+                f"The replicates of `{name}` are not alike: `{worse}` varies more than `{better}`, "
+                "but the model takes their errors to be of one size. If one is a gold standard, "
+                f"write me({worse}, reference={better}).",
             )
         elif check == "shared" and abs(correlation) > _CORRELATION:
             doubts[key] = (

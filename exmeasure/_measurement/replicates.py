@@ -20,10 +20,11 @@ class Replicates(EstimatedSource):
     def variance(self, measured: Measurements) -> Array:
         return compact(1 / (~np.isnan(measured.values)).sum(axis=0))
 
-    def spread(self, measured: Measurements) -> tuple[Array, Array]:
+    def columns(self, measured: Measurements) -> dict[str, Array]:
+        """Each row's sum of squares about its mean, and that sum's degrees of freedom."""
         values = measured.values
         squares = np.nansum((values - row_means(values)) ** 2, axis=0)
-        return squares, (~np.isnan(values)).sum(axis=0) - 1.0
+        return {"within": squares, "freedom": (~np.isnan(values)).sum(axis=0) - 1.0}
 
     def scale(self, name: str, totals: Totals) -> tuple[float, float]:
         if totals.freedom == 0:

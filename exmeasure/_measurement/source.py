@@ -25,7 +25,7 @@ class Measurements:
 
 
 class Totals(NamedTuple):
-    """A noisy variable's weighted sums over all rows; see `ErrorSource.spread` for the last two."""
+    """A noisy variable's weighted sums over all rows; the last two are its replicates'."""
 
     weight: float
     variance: float
@@ -40,20 +40,22 @@ class ErrorSource:
     ----------
     tag : names it in the summary and in saved files
     keywords : those of me() that choose it
+    flag : a keyword of me() that, set to True, chooses it instead
     advice : what to say when the error is more than the variable can hold
     """
 
     tag: ClassVar[str]
     keywords: ClassVar[tuple[str, ...]] = ()
+    flag: ClassVar[str | None] = None
     advice: ClassVar[str]
 
     def variance(self, measured: Measurements) -> Array:
         """The error variance, one for all rows or one for each."""
         raise NotImplementedError
 
-    def spread(self, measured: Measurements) -> tuple[Array, Array] | None:
-        """Each row's sum of squared errors and its degrees of freedom, if the rows show them."""
-        return None
+    def columns(self, measured: Measurements) -> dict[str, Array]:
+        """The variable's row in any further (k, n) columns of the table."""
+        return {}
 
 
 class EstimatedSource(ErrorSource):

@@ -1,5 +1,7 @@
 """An error whose size the user states: a standard deviation, a variance or a reliability."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from exmeasure._inputs.checks import refuse_rows
@@ -12,7 +14,7 @@ class Stated(ErrorSource):
     """A variable with neither keyword takes its error from `error_cov`."""
 
     tag = "stated"
-    keywords = ("sigma", "var")
+    keywords: ClassVar[tuple[str, ...]] = ("sigma", "var")
     advice = "`sigma` is a standard deviation; for a variance use `var=`."
 
     def variance(self, measured: Measurements) -> Array:
@@ -21,6 +23,14 @@ class Stated(ErrorSource):
             return np.zeros(1)
         size = checked_size(measured, keyword)
         return size**2 if keyword == "sigma" else size
+
+
+class Ratio(Stated):
+    """Errors that were stated up to a common factor, which the fit of a line supplies."""
+
+    tag = "ratio"
+    keywords = ()
+    advice = "The variables are too weakly related for the ratio of their errors to fix a line."
 
 
 class Reliability(EstimatedSource):
@@ -32,7 +42,9 @@ class Reliability(EstimatedSource):
 
     def variance(self, measured: Measurements) -> Array:
         reliability = compact(measured.arguments["reliability"])
-        if reliability.size > 1 or not 0 < reliability[0] <= 1:
+        if reliability.size > 1:
+            raise reliability_by_row(measured.labels["reliability"])
+        if not 0 < reliability[0] <= 1:
             raise ValueError(
                 f"`{measured.labels['reliability']}` must be one number above 0 and at most 1: the "
                 "share of the variance that is not error."
@@ -52,3 +64,12 @@ def checked_size(measured: Measurements, keyword: str) -> Array:
         raise ValueError(f"`{label}` must be finite, and zero or more.")
     refuse_rows(label, (size < 0) | np.isinf(size), size, "finite, and zero or more")
     return size
+
+
+def reliability_by_row(label: str) -> ValueError:
+    return ValueError(
+        f"`{label}` must be one number, not a column. For a "
+        "reliability r in each row, give the variance of the error instead: "
+        "var=(1 - r) * total, where total is the variance of the variable in the "
+        "population that r describes."
+    )

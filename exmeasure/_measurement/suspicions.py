@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from exmeasure._measurement.sample import SampleSummary
 from exmeasure._types import Array
 
 _ROWS_LOOKED_AT, _FEWEST_ROWS = 5000, 30
 # The error is a function of the measurement if neighbours in that order differ by less than this
 # share of what two rows drawn at random would.
 _DETERMINED = 0.05
+# Replicates' tails are reported if their kurtosis is this share, and this many standard errors,
+# above a normal one's (Laplace error gives 0.5), and the error is this share of the variance.
+_HEAVY_TAILS, _CLEAR, _NOTABLE_NOISE = 0.3, 3.5, 0.1
 
 
 def signs(noisy: Array, stated: Sequence[Array | None]) -> Array:
@@ -32,7 +36,8 @@ def suspicions(
         if binary:
             doubts.append(
                 f"`{name}` takes only two values, so its error cannot be normal noise. "
-                "Misclassification needs another method: leave me() out."
+                f"For a label that is sometimes wrong, write mc({name}, sensitivity=, "
+                f"specificity=)."
             )
         if determined and nonlinear:
             doubts.append(
@@ -41,3 +46,38 @@ def suspicions(
                 "bias nonlinear terms. Compare with one `var`, the mean, for all rows."
             )
     return doubts
+
+
+def sample_doubts(sample: SampleSummary, needs_normal: bool) -> list[str]:
+    """`needs_normal` says that the model counts on more of the error than its variance."""
+    noise, tails = sample.noise, np.broadcast_to(sample.tails, len(sample.noise.names))
+    found = []
+    for m in noise.covariates:
+        pairs = sample.divisors[m] * sample.nobs / sample.weight
+        heavy = tails[m] - 1 > max(_HEAVY_TAILS, _CLEAR * np.sqrt(8 / 3 / pairs))
+        matters = sample.error_cov[m, m] > _NOTABLE_NOISE * sample.variances[m]
+        if needs_normal and noise.sources[m] == "replicates" and heavy and matters:
+            found.append(
+                f"The differences between the replicates of `{noise.names[m]}` are far from normal "
+                f"(kurtosis {3 * tails[m]:.1f}, not 3), and this model counts on normal error. "
+                "Look for gross errors, try another scale, or compare with one measurement and "
+                "me(z, sigma=..., dist='laplace')."
+            )
+    return found
+
+
+def follows_itself(name: str, keyword: str) -> str:
+    return (
+        f"The `{keyword}` of `{name}` is computed from the noisy variable itself, so it depends on "
+        "the error, which biases the correction. For an error in proportion to the true value, "
+        "write me(z, cv=0.1) in a linear model, or me(np.log(z), sigma=0.1) in any."
+    )
+
+
+def is_proportional(values: Array, sigma: Array) -> bool:
+    """Whether a standard deviation for each row is one multiple of the value, to two figures."""
+    size, sigma = np.abs(values[:_ROWS_LOOKED_AT]), sigma[:_ROWS_LOOKED_AT]
+    if sigma.size < _FEWEST_ROWS or not sigma.any() or not size.any():
+        return False
+    misfit = sigma - size * (sigma @ size) / (size @ size)
+    return bool(misfit @ misfit < _DETERMINED**2 * sigma.size * sigma.var())

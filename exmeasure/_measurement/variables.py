@@ -1,16 +1,22 @@
 """The noisy variables of a model, and the list of ways in which their errors can be known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from exmeasure._measurement.berkson import Berkson
+from exmeasure._measurement.proportional import Proportional
 from exmeasure._measurement.replicates import Replicates
 from exmeasure._measurement.source import ErrorSource, EstimatedSource
-from exmeasure._measurement.stated import Reliability, Stated
+from exmeasure._measurement.stated import Ratio, Reliability, Stated
 from exmeasure._types import Array
 
 #: Each kind of knowledge by its tag. Advice is taken from the last that a model uses.
 SOURCES: dict[str, ErrorSource] = {
-    source.tag: source for source in (Stated(), Reliability(), Replicates())
+    source.tag: source
+    for source in (Berkson(), Stated(), Ratio(), Proportional(), Reliability(), Replicates())
 }
+
+#: Stands for the response where `NoisyVariables` has a design column.
+RESPONSE = -1
 
 
 @dataclass(frozen=True)
@@ -23,8 +29,10 @@ class NoisyVariables:
     sources : for each, a key of `SOURCES`
     column, variable : (q,)
         The pairs of a design column and a noisy variable that it depends on. A nonlinear design
-        lists each noisy column once, and `variable` is unused.
+        lists each noisy column once, and `variable` is unused. The response's pairs come last.
     degree : the design's degree as a polynomial in the noisy variables; infinite if it is none
+    response_only : the variables that no covariate uses
+    laplace : the variables whose error has Laplace's distribution, and not the normal
     """
 
     names: list[str]
@@ -32,6 +40,28 @@ class NoisyVariables:
     column: Array
     variable: Array
     degree: float = 1.0
+    response_only: list[int] = field(default_factory=list)
+    laplace: list[int] = field(default_factory=list)
+
+    @property
+    def design_columns(self) -> Array:
+        """`column`, without the response's pairs."""
+        return self.column[self.column != RESPONSE]
+
+    @property
+    def response_variables(self) -> Array:
+        """The variable of each of the response's pairs."""
+        return self.variable[self.column == RESPONSE]
+
+    @property
+    def covariates(self) -> list[int]:
+        """The variables that the design uses."""
+        return [m for m in range(len(self.names)) if m not in self.response_only]
+
+    def known_by(self, tag: str) -> list[str]:
+        return [
+            name for name, source in zip(self.names, self.sources, strict=True) if source == tag
+        ]
 
     @property
     def estimated(self) -> list[int]:

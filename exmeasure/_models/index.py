@@ -14,7 +14,7 @@ from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
-from exmeasure.losses import Expectile, Loss, Quantile
+from exmeasure.losses import LARE, LPRE, Expectile, Logit, Loss, Poisson, Quantile
 from exmeasure.losses._base import LogLink
 from exmeasure.losses._integrated import Binomial
 
@@ -29,6 +29,29 @@ class IndexFamily(ModelFamily):
     @property
     def features(self) -> frozenset[Feature]:
         return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+
+    @property
+    def advice(self) -> dict[Feature, str]:
+        if isinstance(self.loss, Binomial):
+            instead = (
+                "For a response that is sometimes wrong, write mc(y, sensitivity=, specificity=)."
+            )
+        elif isinstance(self.loss, (Quantile, Expectile)):
+            instead = (
+                "Such error pushes quantiles and expectiles outwards, though an independent one "
+                "of one size leaves their slopes alone if the spread is constant. Leave me() out, "
+                "or use ex_ols, which gives the intrinsic scatter."
+            )
+        elif isinstance(self.loss, LogLink) and type(self.loss) not in (LARE, LPRE):
+            return {}
+        else:
+            instead = "Leave me() out, which is right if that error is independent and symmetric."
+        return {Feature.RESPONSE_ERROR: instead}
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        if type(self.loss) in (Poisson, Logit):
+            return "Leave them out of the formula, and pass the factor as `absorb`."
+        return super().many_groups_advice(layout)
 
     @property
     def settings(self) -> tuple[str, ...]:

@@ -230,14 +230,16 @@ class ExtrapolationModel(LikelihoodModel):
         if q is None and isinstance(method, numbers.Real) and "q" in self._spec.family.settings:
             method, q = "auto", float(method)  # statsmodels' quantile regression takes q first
         check_choice("method", method, ROUTES)
-        if method == "direct" and extrapolant is not None:
-            raise ValueError("method='direct' uses no `extrapolant`. Leave one of them out.")
+        if method in ("direct", "likelihood") and extrapolant is not None:
+            raise ValueError(f"method={method!r} uses no `extrapolant`. Leave one of them out.")
         for name, flag in (("small_sample", small_sample), ("reml", reml)):
             if flag is not None and not isinstance(flag, (bool, np.bool_)):
                 raise ValueError(f"`{name}` must be True, False or None, not {flag!r}.")
         spec = self._spec.configured({"q": q, "small_sample": small_sample, "reml": reml})
         model = self if spec is self._spec else self._of(spec)
+        spec, method = spec.routed(method, extrapolant, cov_type)
         spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
+        doubts = spec.copies_doubts(covariance)
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -256,6 +258,7 @@ class ExtrapolationModel(LikelihoodModel):
             covariance.seed,
             start,
             check_count("maxiter", maxiter, 1),
+            covariance.strata,
         )
         problem = spec.problem("Fitting")
         if (
@@ -268,9 +271,10 @@ class ExtrapolationModel(LikelihoodModel):
                 options.grid(problem.objective).size,
             )
         fit = fit_problem(problem, options, Progress(bool(disp)))
-        spec = replace(spec, family=spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs))
-        results = results_of(model, spec, options, fit)
-        warn(results._doubts)
+        family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
+        spec = replace(spec, family=family.with_statistics(problem, options, fit))
+        results = results_of(model, spec.doubting(doubts), options, fit)
+        warn(doubts + results._doubts)
         return results
 
     def __getstate__(self) -> bytes:

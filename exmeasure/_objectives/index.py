@@ -86,6 +86,10 @@ class IndexObjective(LinearObjective, LossObjective, Refinable):
         kernel = self.loss.kernel(block.table.endog, self.index(block, point.theta), s)
         return self.assemble(block, point.lam, pull, kernel)
 
+    def losses(self, block: Block, point: Point) -> Array:
+        s = self.smoothing(block, point)[0]
+        return block.w * self.loss.kernel(block.table.endog, self.index(block, point.theta), s)[0]
+
     def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
         s, pull = self.smoothing(block, point)
         kernel = self.loss.kernel(block.table.endog, self.index(block, point.theta), s)

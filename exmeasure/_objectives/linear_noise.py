@@ -5,12 +5,12 @@ and J_i holds the row's loadings. No S_i is ever formed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._measurement.variables import RESPONSE, NoisyVariables
 from exmeasure._rows.table import weighted_gram
 from exmeasure._types import Array
 
@@ -26,11 +26,14 @@ class LinearNoise:
     variable : (q,)
         The noisy variable of each loading.
     count : k
+    fixed : (q, 1)
+        Added to those coefficients: -1 for the response's loadings, as it has no coefficient.
     """
 
     basis: Array
     variable: Array
     count: int
+    fixed: Array | float = field(default=0.0, kw_only=True)
 
     @cached_property
     def _member(self) -> Array:
@@ -41,7 +44,9 @@ class LinearNoise:
 
         `theta` is one vector, or a column for each row.
         """
-        slopes = self._member @ (loadings * (self.basis @ theta.reshape(len(theta), -1)))
+        slopes = self._member @ (
+            loadings * (self.basis @ theta.reshape(len(theta), -1) + self.fixed)
+        )
         moved = error * slopes if error.ndim == 2 else (error * slopes).sum(axis=1)
         return np.maximum((slopes * moved).sum(axis=0), 0.0), loadings * moved[self.variable]
 
@@ -66,14 +71,18 @@ class DesignNoise(LinearNoise):
     names, to_columns : that design's columns, and the map from working coordinates to them
     linear : whether the working coefficients are that design's own
     factors : what the error variances are multiplied by
+    within : if the design varies only within groups, what to say when its error is too large
     """
 
     names: Sequence[str]
     to_columns: Array
     linear: bool = True
     factors: Array | float = 1.0
+    within: str = ""
 
 
 def design_noise(noise: NoisyVariables, names: Sequence[str], basis: Array) -> DesignNoise:
     """The noise of a design that is linear in the noisy variables, and is mapped by `basis`."""
-    return DesignNoise(basis[noise.column], noise.variable, len(noise.names), names, basis)
+    response = (noise.column == RESPONSE)[:, None]
+    rows = np.where(response, 0.0, basis[noise.column])
+    return DesignNoise(rows, noise.variable, len(noise.names), names, basis, fixed=-1.0 * response)

@@ -57,7 +57,7 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
 
     def _terms(self, block: Block, point: Point) -> Iterator[tuple[Array, list[Array]]]:
         """Each batch's deltas, and the weighted loss with two derivatives at each node and row."""
-        table, column = block.table, self.sample.noise.column
+        table, column = block.table, self.sample.noise.design_columns
         eta, slopes = (
             point.theta @ block.z + table.offset,
             self.coordinates.basis[column] @ point.theta,
@@ -74,12 +74,19 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
                     raise self.outside_domain(quoted(self.names[j] for j in column[guilty]))
                 delta[undefined] = 0.0
             moved = eta + np.tensordot(slopes, delta, 1)
+            for loading, m in zip(
+                table.loadings[column.size :], self.sample.noise.response_variables, strict=True
+            ):
+                moved -= loading * (nodes.noisy[m] - table.noisy[m])
             kernel = self.loss.kernel(np.tile(table.endog, len(moved)), moved.ravel(), point.blur)
             weights = np.outer(nodes.weights, block.w).ravel()
             yield delta, [(weights * k).reshape(moved.shape) for k in kernel[:3]]
 
+    def losses(self, block: Block, point: Point) -> Array:
+        return np.sum([k0.sum(axis=0) for _, (k0, _, _) in self._terms(block, point)], axis=0)
+
     def sums(self, block: Block, point: Point) -> Derivatives:
-        z, basis = block.z, self.coordinates.basis[self.sample.noise.column]
+        z, basis = block.z, self.coordinates.basis[self.sample.noise.design_columns]
         value, score, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for delta, (k0, k1, k2) in self._terms(block, point):
             flat = delta.reshape(len(delta), -1)
@@ -91,7 +98,7 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
         return Derivatives(value, score, hessian)
 
     def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
-        z, basis = block.z, self.coordinates.basis[self.sample.noise.column]
+        z, basis = block.z, self.coordinates.basis[self.sample.noise.design_columns]
         scores, leverage = np.zeros(z.shape), np.zeros(z.shape[1])
         for delta, (_, k1, k2) in self._terms(block, point):
             scores += z * k1.sum(axis=0) + basis.T @ (delta * k1).sum(axis=1)
@@ -122,7 +129,7 @@ def nonlinear_design_objective(
     ) is None:
         raise too_large(sample)
     coordinates = loss_coordinates(split(tables, len(names)), sample, names, loss)
-    exact = np.setdiff1d(np.arange(len(names)), noise.column)
+    exact = np.setdiff1d(np.arange(len(names)), noise.design_columns)
     rows, few, linear_noise = linearised_rows(
         tables, sample, lambda t: t.exog[exact], lambda t: coordinates.basis.T @ t.exog, len(names)
     )

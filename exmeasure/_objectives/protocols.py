@@ -1,6 +1,6 @@
 """What only some objectives can do. Each of those inherits the class that describes it."""
 
-from exmeasure._objectives.base import Block, Objective
+from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._types import Array
 
 
@@ -47,3 +47,21 @@ class Multimodal(Objective):
 
 def finer(objective: Objective) -> Refinable | None:
     return objective.finer() if isinstance(objective, Refinable) else None
+
+
+class Leveraged(Objective):
+    """Least squares, whose rows have a leverage that owes nothing to the fit."""
+
+    def leverage(self, block: Block) -> Array:
+        raise NotImplementedError
+
+    def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:
+        """The clusters, rows and parameters that count in a clustered covariance's factor."""
+        return clusters, self.sample.nobs, size
+
+
+class ModelBased(Objective):
+    """An objective whose error bars alone give a covariance, if the model is right."""
+
+    def model_covariance(self, point: Point) -> Array:
+        raise NotImplementedError

@@ -111,10 +111,11 @@ def linearised_rows(
     width: int,
 ) -> LinearisedRows:
     """Blocks whose linear design is a constant, `exact` and the noisy variables."""
-    count = len(sample.noise.names)
+    count, used = len(sample.noise.names), sample.noise.covariates
+    in_design = np.isin(np.arange(count), used)[:, None]
 
     def columns(table: Table) -> Array:
-        return np.vstack([table.noisy, np.ones(len(table)), exact(table)])
+        return np.vstack([table.noisy * in_design, np.ones(len(table)), exact(table)])
 
     runs = split(tables, 4 * width)
     r = triangle(runs, columns, sample.weight)
@@ -131,5 +132,12 @@ def linearised_rows(
     return LinearisedRows(
         runs.map(lambda table: [make(table)]),
         subsample(tables, sample.nobs, make),
-        DesignNoise(basis[:count], np.arange(count), count, names, basis[:count], linear=False),
+        DesignNoise(
+            basis[:count],
+            np.arange(count),
+            count,
+            [names[m] for m in used],
+            basis[used],
+            linear=False,
+        ),
     )

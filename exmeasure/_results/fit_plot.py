@@ -37,19 +37,35 @@ class FitPlot:
     def __init__(self, results: CorrectedEstimates, variable: str | None, alpha: float) -> None:
         self.results, self.spec, self.alpha = results, results._spec, alpha
         self.table = self.spec.rows("`plot_fit`").table("`plot_fit`")
-        names = self.spec.layout.noise.names
-        if not names:
+        layout = self.spec.layout
+        noise = layout.noise
+        noisy = [noise.names[m] for m in noise.covariates]
+        # With error bars on the response alone, the line is drawn against an exact column.
+        exact = (
+            [name for name, x in zip(layout.names, self.table.exog, strict=True) if np.ptp(x)]
+            if noise.response_only
+            else []
+        )
+        if not (noisy or exact):
             raise ValueError("`plot_fit` draws against a noisy variable, and this model has none.")
-        self.name = names[0] if variable is None else variable
-        check_choice("variable", self.name, names)
-        self.variable = names.index(self.name)
-        self.x = self.table.noisy[self.variable]
+        self.name = (noisy or exact)[0] if variable is None else variable
+        check_choice("variable", self.name, noisy or exact)
+        self.variable = noise.names.index(self.name) if noisy else None
+        self.x = (
+            self.table.noisy[self.variable]
+            if noisy
+            else self.table.exog[layout.names.index(self.name)]
+        )
         self.grid = np.linspace(np.quantile(self.x, 0.002), np.quantile(self.x, 0.998), 120)
         self.shown = slice(None, None, self.x.size // MOST_POINTS + 1)
 
     def rows(self) -> Table:
         """Rows along which the variable moves while all else stays typical."""
-        return quietly(profile, self.spec.layout, self.table, self.variable, self.grid)
+        layout = self.spec.layout
+        rows = quietly(profile, layout, self.table, self.variable, self.grid)
+        if self.variable is None:
+            rows.exog[layout.names.index(self.name)] = self.grid
+        return rows
 
     def draw_data(self, panel: "Axes") -> None:
         x, y, w = self.x, self.table.endog, self.table.loss_weights
@@ -81,7 +97,7 @@ class FitPlot:
         return figure
 
 
-def profile(layout: Layout, table: Table, variable: int, values: Array) -> Table:
+def profile(layout: Layout, table: Table, variable: int | None, values: Array) -> Table:
     w, noise = table.weights / table.weights.sum(), layout.noise
 
     def typical(array: Array) -> Array:
@@ -93,7 +109,8 @@ def profile(layout: Layout, table: Table, variable: int, values: Array) -> Table
         return np.repeat(np.asarray(middle)[..., None], values.size, axis=-1)
 
     noisy = typical(table.noisy)
-    noisy[variable] = values
+    if variable is not None:
+        noisy[variable] = values
     roles = {"offset", *layout.role_names} - set(layout.role_levels)
     rows = Table(
         typical(table.exog),
@@ -103,10 +120,13 @@ def profile(layout: Layout, table: Table, variable: int, values: Array) -> Table
         {role: typical(table.columns[role]) for role in roles if role in table.columns},
         {name: typical(column) for name, column in table.inputs.items()},
     )
+    column = noise.design_columns
     if noise.degree <= 1:
         observed = typical(table.loadings * table.noisy[noise.variable])
-        np.add.at(rows.exog, noise.column, rows.loadings * noisy[noise.variable] - observed)
-    elif noise.column.size:
+        np.add.at(
+            rows.exog, column, (rows.loadings * noisy[noise.variable] - observed)[: column.size]
+        )
+    elif column.size:
         assert layout.encoder is not None
-        rows.exog[noise.column] = layout.encoder.noisy_design(rows, noisy[:, None])[:, 0]
+        rows.exog[column] = layout.encoder.noisy_design(rows, noisy[:, None])[:, 0]
     return rows

@@ -89,15 +89,29 @@ class Prediction:
     def _response(self, eta: Array) -> tuple[Array, Any]:
         return (eta, 1.0) if self._linear else quietly(self._family.mean, eta)
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Pointwise intervals for the mean, (n, 2). They respect the link's range."""
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
+        """Pointwise intervals for the mean, (n, 2). They respect the link's range.
+
+        With `obs`, they are for a new true response of a linear model, and allow for its scatter.
+        """
         sides = critical_value(alpha, self._df) * np.array([[-1.0], [1.0]])
+        if obs:
+            variance = self._family.response_variance()
+            if variance is None:
+                raise ValueError(
+                    f"`obs` needs the scatter of a linear model, which this {self._family.title} "
+                    "fit does not hold. Leave it out, for an interval of the mean."
+                )
+            return (self._eta + sides * np.sqrt(self._sd**2 + variance)).T
         if self._family.monotone:
             return self._response(self._eta + sides * self._sd)[0].T
         return (self.predicted_mean + sides * self.se_mean).T
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper."""
+    def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> pd.DataFrame:
+        """The columns mean, mean_se, mean_ci_lower and mean_ci_upper; with `obs`, obs_ci_ too."""
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        return pd.DataFrame(values, self.row_labels, columns)
+        frame = pd.DataFrame(values, self.row_labels, columns)
+        if obs:
+            frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(alpha, obs=True)
+        return frame

@@ -21,18 +21,65 @@ class Feature(Enum):
         "That route is for linear, binary, quantile, expectile, exponential-mean and nonlinear "
         "models. Leave `method` out.",
     )
+    RESPONSE_ERROR = (
+        "error in the response",
+        "Error there that is independent of the covariates' needs no correction in a model for "
+        "the mean: leave me() out. Error that is shared or correlated is corrected by ex_ols.",
+    )
+    LIMITS = ("upper or lower limits on the response", "Use ex_ols, without `absorb`.")
+    PROPORTIONAL = (
+        "`cv`",
+        "On the log scale such an error is additive: write me(np.log(z), sigma=0.1) for cv=0.1.",
+    )
+    BERKSON = (
+        "Berkson error",
+        "If it is small, the uncorrected fit is close to right: leave me() out there.",
+    )
+    LAPLACE = (
+        "Laplace error",
+        "Its correction needs a smooth loss. Take the error as normal, and report sensitivity().",
+    )
+    HC2 = ("cov_type='HC2'", "That is for linear terms in ex_ols. Use 'HC3'.")
+    NONROBUST = ("cov_type='nonrobust'", "That is for ex_york. Leave `cov_type` out.")
 
     def __init__(self, label: str, instead: str) -> None:
         self.label, self.instead = label, instead
 
 
-def check_features(title: str, taken: Collection[Feature], used: Mapping[Feature, str]) -> None:
-    """Refuse what the model called `title` does not take. `used` says where each is used."""
+#: Features that a model may take one at a time, but not together. The first one's advice is given.
+CONFLICTS = [
+    (Feature.PROPORTIONAL, Feature.NONLINEAR_TERMS),
+    (Feature.PROPORTIONAL, Feature.LIKELIHOOD),
+    (Feature.LAPLACE, Feature.LIKELIHOOD),
+    (Feature.LAPLACE, Feature.BERKSON),
+    (Feature.DASK, Feature.LIKELIHOOD),
+    (Feature.HC2, Feature.NONLINEAR_TERMS),
+    (Feature.HC2, Feature.LIKELIHOOD),
+]
+
+
+def check_features(
+    title: str,
+    taken: Collection[Feature],
+    used: Mapping[Feature, str],
+    advice: Mapping[Feature, str],
+) -> None:
+    """Refuse what the model called `title` does not take.
+
+    `used` says where each feature is used. `advice` replaces the usual, where the model knows
+    better.
+    """
     for feature, where in used.items():
         if feature not in taken:
             raise ValueError(
                 f"The {title} model cannot take {feature.label}{where and f' ({where})'}. "
-                + feature.instead
+                + advice.get(feature, feature.instead)
+            )
+    for first, second in CONFLICTS:
+        if first in used and second in used:
+            why = used[second] and f" ({used[second]})"
+            raise ValueError(
+                f"No model takes {first.label} together with {second.label}{why}. {first.instead}"
             )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from exmeasure._inputs.alignment import aligned, label_codes
@@ -11,6 +12,7 @@ from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import quoted
 from exmeasure._rows.pieces import LocalRows, Rows
+from exmeasure._rows.sampling_design import units_by_stratum
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._types import Array
@@ -70,7 +72,17 @@ class Layout:
         """What it uses that only some families take, and where."""
         used, noise = {}, self.noise
         if noise.degree > 1:
-            used[Feature.NONLINEAR_TERMS] = "some of " + quoted(self.names[j] for j in noise.column)
+            used[Feature.NONLINEAR_TERMS] = "some of " + quoted(
+                self.names[j] for j in noise.design_columns
+            )
+        for feature, names in (
+            (Feature.RESPONSE_ERROR, [noise.names[m] for m in noise.response_variables]),
+            (Feature.PROPORTIONAL, noise.known_by("cv")),
+            (Feature.BERKSON, noise.known_by("berkson")),
+            (Feature.LAPLACE, [noise.names[m] for m in noise.laplace]),
+        ):
+            if names:
+                used[feature] = quoted(names)
         return used
 
 
@@ -99,6 +111,16 @@ class Data:
             raise needs_all_rows(purpose)
         return table
 
+    def mapped(self, change: Callable[[Table], Table]) -> "Data":
+        """With `change` made to every table, now and once it has further labels."""
+        labelled = self.labelled
+
+        def changed(tables: Rows[Table]) -> Rows[Table]:
+            return tables.map(lambda table: [change(table)])
+
+        relabelled = None if labelled is None else lambda given: changed(labelled(given))
+        return Data(changed(self.tables), self.labels, relabelled)
+
     def with_labels(self, given: Mapping[str, Any]) -> "Data":
         """With a column of codes for each of the user's values, by its role."""
         if self.labelled is not None:
@@ -111,11 +133,22 @@ class Data:
 
 def with_codes(table: Table, given: Mapping[str, Any], read: Callable[[str, Any], Any]) -> Table:
     """``read(keyword, value)`` gives the labels of the table's rows."""
-    columns = {}
-    for role, value in given.items():
-        keyword = LABEL_KEYWORDS[role]
-        columns[role] = label_codes(keyword, read(keyword, value))
-    return table.with_columns(**columns)
+    labels = {role: read(LABEL_KEYWORDS[role], value) for role, value in given.items()}
+    codes = {role: label_codes(LABEL_KEYWORDS[role], each) for role, each in labels.items()}
+    table = table.with_columns(**codes)
+    if "design_strata" in labels:
+        strata, units = units_by_stratum(LocalRows([table]), "groups" in labels)
+        if (lonely := strata[units == 1]).size:
+            names = np.ravel(labels["design_strata"])[np.isin(codes["design_strata"], lonely)]
+            raise lonely_strata(f"The `strata` {quoted(pd.unique(names))} have")
+    return table
+
+
+def lonely_strata(subject: str) -> ValueError:
+    return ValueError(
+        f"{subject} only one primary unit in the rows used, so no variance can be estimated "
+        "there. Merge each such stratum with a similar one."
+    )
 
 
 def needs_all_rows(purpose: str) -> ValueError:

@@ -1,16 +1,20 @@
 """What differs between models: the objective, the prediction, and what is reported."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
+from exmeasure._estimation.problem import Problem
 from exmeasure._inputs.checks import check_finite
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
 from exmeasure._rows.table import Table
-from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.compatibility import Feature, check_features
 from exmeasure._specification.data import Data, Layout
 from exmeasure._types import Array, PerRow
 
@@ -52,6 +56,33 @@ class ModelFamily:
     def features(self) -> frozenset[Feature]:
         """What this family can take, beyond classical normal error in linear terms."""
         return frozenset()
+
+    @property
+    def advice(self) -> dict[Feature, str]:
+        """What to do instead of a feature that it refuses, where the usual advice is wrong."""
+        return {}
+
+    def check(self, used: Mapping[Feature, str]) -> None:
+        check_features(self.title, self.features, used, self.advice)
+
+    def needs_likelihood(self, layout: Layout) -> bool:
+        """Whether Berkson error leaves the other routes biased."""
+        return bool(layout.noise.known_by("berkson"))
+
+    def needs_normal_error(self, layout: Layout) -> bool:
+        """Whether the correction counts on more of the error than its variance."""
+        return True
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        """What to do in place of a dummy for each of many small groups; None if they do no harm."""
+        return "Of our models, ex_ols, ex_poisson and ex_logit can take them, by `absorb`."
+
+    def routed(self, method: str, extrapolant: Any) -> tuple["ModelFamily", str]:
+        """The family and the route, once the user's choice of route is known."""
+        return self, method
+
+    def default_covariance(self) -> str:
+        return self.default_cov_type
 
     @property
     def settings(self) -> tuple[str, ...]:
@@ -103,6 +134,10 @@ class ModelFamily:
         """This family with whatever its predictions need from the fit."""
         return self
 
+    def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> "ModelFamily":
+        """This family with whatever it measures at the estimate, such as a residual variance."""
+        return self
+
     def param_names(self, layout: Layout) -> list[str]:
         """The names of the reported parameters."""
         return layout.names
@@ -126,6 +161,10 @@ class ModelFamily:
         """Variance of the linear predictor that is not due to the coefficients."""
         return 0.0
 
+    def response_variance(self) -> float | None:
+        """That of a new true response about its mean, if the model has one."""
+        return None
+
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return eta, 1.0
 
@@ -148,3 +187,8 @@ class ModelFamily:
     def offsets(self) -> tuple[str, ...]:
         """Which of `offset` and `exposure` a prediction takes."""
         return ()
+
+
+def are_many(columns: int, rows: int) -> bool:
+    """Whether so many exact columns bias a plain correction noticeably, beside its uncertainty."""
+    return columns > max(10, rows**0.5 / 4)

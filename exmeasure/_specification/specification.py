@@ -9,12 +9,17 @@ import numpy as np
 from exmeasure._estimation.problem import Problem
 from exmeasure._inputs.covariance_options import CovarianceRequest, covariance_request
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
+from exmeasure._measurement.suspicions import sample_doubts
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective
 from exmeasure._rows.pieces import LocalRows, nested
-from exmeasure._specification.compatibility import check_features, check_settings
-from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.family import ModelFamily
+from exmeasure._rows.sampling_design import units_by_stratum
+from exmeasure._specification.compatibility import Feature, check_settings
+from exmeasure._specification.data import Data, Layout, lonely_strata
+from exmeasure._specification.family import ModelFamily, are_many
+
+# A column that is zero in all but this many rows is the dummy of a small group.
+_SMALL_GROUP = 40
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Specification:
 
     @classmethod
     def of(cls, family: ModelFamily, layout: Layout, data: Data) -> "Specification":
-        check_features(family.title, family.features, layout.features)
+        family.check(layout.features)
         sample = summarise_sample(data.tables, layout.noise)
         if sample.nobs <= len(layout.names):
             raise NoSolutionError(
@@ -39,7 +44,66 @@ class Specification:
             raise NoSolutionError(
                 f"The response `{layout.endog_name}` is constant, so there is nothing to fit."
             )
-        return cls(family.tuned(layout, data, sample), layout, sample, data)
+        family = family.tuned(layout, data, sample)
+        doubts = sample_doubts(sample, family.needs_normal_error(layout))
+        spec = cls(family, layout, sample, data)
+        return spec.doubting(doubts + spec._many_groups())
+
+    def doubting(self, doubts: list[str]) -> "Specification":
+        """With further warnings for the summary to repeat."""
+        return replace(self, layout=replace(self.layout, doubts=self.layout.doubts + doubts))
+
+    def _many_groups(self) -> list[str]:
+        layout, n = self.layout, self.sample.nobs
+        advice = self.family.many_groups_advice(layout)
+        if advice is None or not layout.noise.names or not are_many(len(layout.names), n):
+            return []
+        rows = self.rows("Fitting").tables.sum(lambda table: np.count_nonzero(table.exog, axis=1))
+        small = np.flatnonzero(rows <= min(_SMALL_GROUP, n / 8))
+        if not are_many(small.size, n):
+            return []
+        return [
+            f"The model has a dummy for each of {small.size} small groups, such as "
+            f"`{layout.names[small[0]]}`. That biases the estimates, however many groups there "
+            f"are. {advice}"
+        ]
+
+    def routed(self, method: str, extrapolant: Any, cov_type: Any) -> tuple["Specification", str]:
+        """The route that `method` comes to, once the whole combination has been checked."""
+        family, used = self.family, self.layout.features
+        table = self.rows("Fitting").in_memory
+        if table is None:
+            used[Feature.DASK] = ""
+        if table is not None and "limit" in table.columns:
+            used[Feature.LIMITS] = ""
+        family.check(used)
+        needed = (
+            "limits"
+            if Feature.LIMITS in used
+            else "Berkson error" * family.needs_likelihood(self.layout)
+        )
+        if needed and (method not in ("auto", "likelihood") or extrapolant is not None):
+            raise ValueError(
+                f"Only the likelihood route allows for {needed} in this model. Leave `method` and "
+                "`extrapolant` out."
+            )
+        if needed or method == "likelihood":
+            method, used[Feature.LIKELIHOOD] = "likelihood", needed and f"needed for {needed}"
+        for feature in (Feature.HC2, Feature.NONROBUST):
+            if str(cov_type).upper() == feature.name:
+                used[feature] = ""
+        family.check(used)
+        family, method = family.routed(method, extrapolant)
+        return replace(self, family=family), method
+
+    def copies_doubts(self, covariance: CovarianceRequest) -> list[str]:
+        if covariance.clustered or not self.sample.copied:
+            return []
+        return [
+            f"The values of {quoted(self.sample.copied)} seem to be copied across rows, as when a "
+            "subject is measured once and has several rows. Those rows share one error, so the "
+            "intervals are too narrow. Pass the subject as fit(groups=...)."
+        ]
 
     def rows(self, purpose: str) -> Data:
         if self.data is None:
@@ -64,7 +128,7 @@ class Specification:
         data, family = self.rows("Fitting"), self.family
         table = data.in_memory
         own = None if table is None else family.clusters(table)
-        default = family.default_cov_type if own is None else "cluster"
+        default = family.default_covariance() if own is None else "cluster"
         request = covariance_request(cov_type, cov_kwds, groups, default)
         request = request.completed(own is not None, family.independent_rows)
         if request.cov_type == "bootstrap":
@@ -80,6 +144,11 @@ class Specification:
                     f"`groups` splits the {family.title} model's own groups, whose rows are not "
                     "independent. Leave it out, or give larger clusters that hold whole groups."
                 )
+        if request.cov_type == "survey":
+            units = units_by_stratum(data.tables, request.clustered)[1]
+            if units.min() == 1:
+                raise lonely_strata(f"{(units == 1).sum()} of the `strata` have")
+            request = replace(request, strata=units.size)
         return replace(self, data=data), request
 
     def objective(self, purpose: str) -> Objective:

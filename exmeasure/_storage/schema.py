@@ -94,7 +94,9 @@ _FAMILY = Converted(
 _EXPRESSION = Converted(_store_expression, _restore_expression)
 # fmt: off
 _TABLE = Record(Table, "exog", "noisy", "error", "loadings", "columns", "inputs")
-_NOISE = Record(NoisyVariables, "names", "sources", "column", "variable", "degree")
+_NOISE = Record(
+    NoisyVariables, "names", "sources", "column", "variable", "degree", "response_only", "laplace",
+)
 _ROLE = Record(
     BoundRole, "several", "labels", "predictive", Entry("expressions", Each(_EXPRESSION)),
 )
@@ -112,7 +114,7 @@ _LAYOUT = Record(
 )
 _SAMPLE = Record(
     SampleSummary, "nobs", "weight", "means", "variances", "scales", "divisors", "error_cov",
-    "varies", "endog_varies", Entry("noise", _NOISE),
+    "varies", "endog_varies", "berkson", "tails", "copied", Entry("noise", _NOISE),
 )
 SPECIFICATION = Record(
     Specification,
@@ -123,7 +125,7 @@ SPECIFICATION = Record(
 )
 OPTIONS = Record(
     Options, "method", "extrapolant", "lambdas", "cov_type", "clustered", "use_correction",
-    "n_boot", "seed", "start", "maxiter",
+    "n_boot", "seed", "start", "maxiter", "strata",
 )
 _PATH = Record(
     Path, "lambdas", "shown", "coefs", "noise_fraction", "cov", "minima", "blur", "converged",

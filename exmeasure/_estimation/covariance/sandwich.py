@@ -1,35 +1,21 @@
 """The joint covariance of a grid's solutions and its noise fraction, from the rows' influences."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
+from exmeasure._estimation.covariance.totals import Sandwich, add_up, gram
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.newton import inverse
 from exmeasure._messages import NoSolutionError
-from exmeasure._objectives.base import Block, Objective, Point
+from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
+from exmeasure._objectives.protocols import Leveraged, ModelBased
 from exmeasure._types import Array
 
 # The relative change in an estimated error variance over which its effect is differenced.
 _VARIANCE_STEP = 1e-4
-
-
-@dataclass(frozen=True)
-class Sandwich:
-    """How influences are added up.
-
-    Attributes
-    ----------
-    jackknife : use each row's leave-one-out influence (HC3)
-    clustered : sum within the rows' "groups" first
-    corrected : apply statsmodels' small-sample factor to a clustered covariance
-    """
-
-    jackknife: bool = False
-    clustered: bool = False
-    corrected: bool = True
 
 
 def _variance_slopes(objective: Objective, solved: GridSolutions, inverses: list[Array]) -> Array:
@@ -65,6 +51,8 @@ def joint_covariance(
         def of(j: int) -> Array:
             point, solve = solutions[j].point, inverses[j]
             found = objective.influences(block, point, solve, sandwich.jackknife)
+            if sandwich.cov_type == "HC2" and isinstance(objective, Leveraged):
+                return found / np.sqrt(np.maximum(1 - objective.leverage(block), LEAST_SLACK))
             return found if inflation == 1 else inflation * found
 
         out = np.empty((count * size * (1 if calibration is None else 2) + 1, block.w.size))
@@ -81,20 +69,12 @@ def joint_covariance(
             out += slopes @ objective.sample.influence(block.table)
         return out
 
-    if not sandwich.clustered:
-        return objective.rows.sum(lambda block: _gram(influences(block))), None
-    gram, groups = objective.rows.grouped_gram(lambda b: (b.table.columns["groups"], influences(b)))
-    if groups < 2:
-        raise ValueError(
-            "`groups` has a single value. Clustered errors need at least two clusters."
-        )
-    n = objective.sample.nobs
-    factor = groups / (groups - 1) * (n - 1) / (n - size) if sandwich.corrected else 1.0
-    return gram * factor, groups
-
-
-def _gram(columns: Array) -> Array:
-    return columns @ columns.T
+    cov, clusters = add_up(objective, influences, sandwich, size)
+    if sandwich.cov_type == "nonrobust":
+        assert isinstance(objective, ModelBased)
+        cov[:size], cov[:, :size] = 0.0, 0.0
+        cov[:size, :size] = objective.model_covariance(solutions[0].point)
+    return cov, clusters
 
 
 def moment_matrices(objective: Objective, points: list[Point]) -> tuple[Array, Array]:
@@ -102,7 +82,7 @@ def moment_matrices(objective: Objective, points: list[Point]) -> tuple[Array, A
     the block diagonal of mean Hessians."""
     back = objective.coordinates.inverse
     outer = objective.rows.sum(
-        lambda block: _gram(np.vstack([back.T @ objective.scores(block, p) for p in points]))
+        lambda block: gram(np.vstack([back.T @ objective.scores(block, p) for p in points]))
     )
     hessians = [back.T @ at.hessian @ back for at in objective.evaluate(points)]
     return objective.sample.nobs * outer, linalg.block_diag(*hessians)

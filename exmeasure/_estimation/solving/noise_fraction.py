@@ -50,11 +50,12 @@ def _too_much_error(objective: Objective, mean_error: Array, fraction: float) ->
     error = ((mean_error @ dual) * dual).sum(axis=0)
     worst = int(np.argmax(error / room))
     noise = objective.sample.noise
-    advice = noise.advice
+    advice = objective.noise.within or noise.advice
+    given = "within groups" if objective.noise.within else "given the other covariates"
     if error[worst] >= _ALL_NOISE * room[worst]:
         return NoSolutionError(
             f"The error variance of `{names[worst]}` ({error[worst]:.4g}) is more than its "
-            f"variance given the other covariates ({room[worst]:.4g}). {advice}"
+            f"variance {given} ({room[worst]:.4g}). {advice}"
         )
     return NoSolutionError(
         f"A combination of {quoted(noise.names)} has an error variance of {fraction:.4g} for each "
@@ -94,6 +95,7 @@ def path_fraction(objective: Objective, fraction: NoiseFraction) -> NoiseFractio
     """
     sample = objective.sample
     noisy = np.flatnonzero(np.diag(sample.error_cov) * objective.noise.factors)
+    noisy = np.intersect1d(noisy, sample.noise.covariates).astype(np.intp)
     if objective.noise.linear or not noisy.size:
         return fraction
     m = noisy[

@@ -1,10 +1,209 @@
-"""Least squares with a linear mean."""
+"""Least squares with a linear mean, with or without absorbed factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
+
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
+from exmeasure._estimation.problem import Problem
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import NoSolutionError, warn
 from exmeasure._models.index import IndexFamily
+from exmeasure._models.linear.absorption import Absorption
+from exmeasure._models.linear.objective import LeastSquaresObjective, least_squares_objective
+from exmeasure._models.linear.results import LinearResults
+from exmeasure._models.linear.scatter import measure_scatter
+from exmeasure._objectives.base import Objective
+from exmeasure._rows.pieces import quietly
+from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily, are_many
+from exmeasure._types import Array, PerRow, no_values
 
 
 @dataclass(frozen=True)
 class LinearFamily(IndexFamily):
+    """Least squares.
+
+    Attributes
+    ----------
+    small_sample : whether the exact columns' leverage is allowed for
+    scatter : the fields of a `Scatter`, once the model is fitted
+    absorbed : the rank of any absorbed factors
+    """
+
     tag = "linear"
+    stored: ClassVar[tuple[str, ...]] = ("loss", "small_sample", "scatter", "absorbed")
+    results_class = LinearResults
+
+    small_sample: bool = False
+    scatter: tuple[float, ...] | None = None
+    absorbed: int = 0
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        own = (Feature.RESPONSE_ERROR, Feature.PROPORTIONAL, Feature.BERKSON, Feature.LAPLACE)
+        return super().features | {*own, Feature.LIMITS, Feature.LIKELIHOOD, Feature.HC2}
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return ("small_sample",)
+
+    def needs_likelihood(self, layout: Layout) -> bool:
+        return layout.noise.degree > 1 and super().needs_likelihood(layout)
+
+    def needs_normal_error(self, layout: Layout) -> bool:
+        return layout.noise.degree > 1
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        if self.small_sample:
+            return None
+        return "They are allowed for, as `absorb` is, only beside plain linear me() terms."
+
+    def routed(self, method: str, extrapolant: Any) -> tuple[ModelFamily, str]:
+        if method == "likelihood" and self.small_sample:
+            raise ValueError(
+                "The likelihood route cannot allow for the leverage of this many exact columns. "
+                "Use fewer, or pass small_sample=False to accept the bias."
+            )
+        return self, method
+
+    def default_covariance(self) -> str:
+        # With a dummy for each pair of rows, HC0 gives half the true variance and HC3 twice.
+        return "HC2" if self.small_sample else "HC3"
+
+    def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> "LinearFamily":
+        noise = layout.noise
+        exact = len(layout.names) - np.unique(noise.design_columns).size
+        noisy = np.any(sample.error_cov)
+        return replace(
+            self, small_sample=bool(noisy and noise.degree <= 1 and are_many(exact, sample.nobs))
+        )
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        if layout.noise.degree <= 1:
+            return least_squares_objective(layout, data, sample, self.small_sample)
+        if self.small_sample:
+            raise ValueError(
+                "`small_sample` is for terms that are linear in the noisy variables. Leave it out."
+            )
+        return super().objective(layout, data, sample)
+
+    def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> "LinearFamily":
+        objective = problem.objective
+        freedom = objective.sample.nobs - len(problem.names) - self.absorbed
+        return replace(
+            self, scatter=tuple(quietly(measure_scatter, objective, options, fit, freedom))
+        )
+
+    def response_variance(self) -> float | None:
+        return None if self.scatter is None else max(self.scatter[0], 0.0)
+
+    def notes(self) -> list[str]:
+        return self.small_sample * [
+            "small_sample is on: the correction allows for the leverage of the exact columns."
+        ]
+
+    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
+        if self.scatter is None or self.scatter[0] >= -1e-12 * self.scatter[2]:
+            return []
+        variance, se, from_error = self.scatter
+        return [
+            f"The error bars are larger than the scatter about the line: they explain a variance "
+            f"of {from_error:.3g}, and the residuals have only {from_error + variance:.3g}. "
+            + (
+                "The errors are overstated, and so is the correction; see sensitivity()."
+                if variance < -2 * se
+                else "That can be chance if there is no intrinsic scatter; see ex_york."
+            )
+            + " The scatter is reported as zero."
+        ]
+
+
+@dataclass(frozen=True)
+class AbsorbedFamily(LinearFamily):
+    """Least squares within the groups of some factors.
+
+    Attributes
+    ----------
+    effects, sizes : for each factor, its levels' effects about the mean, and their numbers of rows
+    centre, level : the mean of the design's columns, and that of the response
+    """
+
+    tag = "absorbed linear"
+    stored = (*LinearFamily.stored, "singletons", "effects", "sizes", "centre", "level")
+    has_intercept = False
+
+    singletons: int = 0
+    effects: list[Array] = field(default_factory=list)
+    sizes: list[Array] = field(default_factory=list)
+    centre: Array = field(default_factory=no_values)
+    level: float = 0.0
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        lacking = (Feature.DASK, Feature.NONLINEAR_TERMS, Feature.LIMITS, Feature.LIKELIHOOD)
+        return super().features - set(lacking)
+
+    def clusters(self, table: Table) -> Array:
+        return table.columns["absorb"][0]
+
+    def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> LinearFamily:
+        if not sample.endog_varies:
+            raise NoSolutionError(f"The response `{layout.endog_name}` is constant.")
+        return replace(self, small_sample=True)
+
+    def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> LinearFamily:
+        assert isinstance(problem.objective, LeastSquaresObjective)
+        absorption = problem.objective.absorption
+        assert absorption is not None
+        counted = replace(
+            self, absorbed=absorption.rank, singletons=int(absorption.singletons.sum())
+        )
+        return LinearFamily.with_statistics(counted, problem, options, fit)
+
+    def finished(self, data: Data, coefs: Array) -> ModelFamily:
+        table = data.table("`absorb`")
+        w, codes = table.weights / table.weights.sum(), table.columns["absorb"]
+        absorption = Absorption(codes, w)
+        found = absorption.split((table.endog - coefs @ table.exog)[None])[1]
+        effects = [e[0] - e[0] @ mass for e, mass in zip(found, absorption.totals, strict=True)]
+        sizes = [np.bincount(each) for each in codes]
+        return replace(
+            self, effects=effects, sizes=sizes, centre=table.exog @ w, level=float(table.endog @ w)
+        )
+
+    def _by_level(self, table: Table, values: list[Array]) -> PerRow:
+        """The sum over the factors; nothing for a level that is not given, or was not fitted."""
+        pairs = zip(values, table.columns.get("absorb", ()), strict=False)
+        return sum(np.append(each, 0.0)[codes] for each, codes in pairs)
+
+    def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
+        if unknown := np.any(table.columns.get("absorb", np.zeros((1, 1))) < 0, axis=0).sum():
+            warn(
+                [
+                    f"{unknown} rows have a level of `absorb` that was not fitted. They get the "
+                    f"mean effect."
+                ]
+            )
+        gradient = table.exog - self.centre[:, None]
+        return self.level + coefs @ gradient + self._by_level(table, self.effects), gradient
+
+    def extra_variance(self, table: Table) -> PerRow:
+        """About that of the effects, each being a mean of its rows' residuals."""
+        variance, _, from_error = self.scatter or (0.0, 0.0, 0.0)
+        n = self.sizes[0].sum()
+        return (variance + from_error) * (
+            1 / n + self._by_level(table, [1 / m - 1 / n for m in self.sizes])
+        )
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [("Absorbed Effects", str(self.absorbed))]
+
+    def notes(self) -> list[str]:
+        alone = f"{self.singletons} rows are alone in a group, and say nothing of the slopes."
+        return super().notes() + [alone] * bool(self.singletons)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._measurement.variables import RESPONSE, NoisyVariables
 from exmeasure._messages import check_choice, warn
-from exmeasure._rows.pieces import Rows
-from exmeasure._specification.compatibility import Feature, check_features
+from exmeasure._rows.pieces import Rows, quietly
+from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._specification.specification import Specification
@@ -18,7 +19,7 @@ from exmeasure.formula._design.matrix import Design, FactorShape
 from exmeasure.formula._design.tables import TableMaker, local_data, partitioned_data
 from exmeasure.formula._read.frame_values import FrameValues, read_frame, with_noisy
 from exmeasure.formula._read.plan import Mean, Plan, make_plan
-from exmeasure.formula._read.refusals import check_plan
+from exmeasure.formula._read.refusals import check_plan, plan_doubts
 from exmeasure.formula._read.roles import Role
 from exmeasure.formula._read.scope import Scope
 from exmeasure.formula._read.source import Frame, Source
@@ -41,7 +42,7 @@ class Request:
 def _source(request: Request, family: ModelFamily) -> Source:
     if not hasattr(request.data, "map_partitions"):
         return Source(request.data, request.subset)
-    check_features(family.title, family.features, {Feature.DASK: ""})
+    family.check({Feature.DASK: ""})
     from exmeasure.formula._read.dask_source import DaskSource
 
     return DaskSource(request.data, request.subset)
@@ -78,6 +79,25 @@ def _learn_transforms(plan: Plan, frames: Rows[Frame]) -> None:
             each.learn(frames.map(lambda frame: [(frame, with_noisy(plan, frame)[1])]))
 
 
+def _noisy_variables(plan: Plan, encoder: FormulaEncoder) -> NoisyVariables:
+    declarations, in_response = (
+        [each.declaration for each in plan.variables],
+        plan.response_variables,
+    )
+    column, variable = np.hstack(
+        [encoder.pairs, [[RESPONSE] * len(in_response), in_response]]
+    ).astype(np.intp)
+    return NoisyVariables(
+        names=[each.name for each in declarations],
+        sources=[each.source for each in declarations],
+        column=column,
+        variable=variable,
+        degree=encoder.degree,
+        response_only=plan.response_only,
+        laplace=[m for m, each in enumerate(declarations) if each.dist == "laplace"],
+    )
+
+
 def specify(
     family: ModelFamily, request: Request, mean: Mean | None = None, **arguments: Any
 ) -> Specification:
@@ -90,6 +110,8 @@ def specify(
     roles = {name: role for name, role in roles.items() if role.value is not None}
     plan = make_plan(request.formula, scope, request.error_cov, roles, mean)
     drop, partitioned = request.missing == "drop", source.partitioned
+    if plan.response_variables:
+        family.check({Feature.RESPONSE_ERROR: f"`{plan.response_name}`"})
     check_plan(plan, roles, partitioned)
     frames = source.frames(plan.columns)
     _learn_transforms(plan, frames)
@@ -105,22 +127,21 @@ def specify(
     role_levels: dict[str, list[pd.Index]] = {}
     if partitioned:
         data = partitioned_data(source, reader, maker)
+        doubts = plan_doubts(plan, None)
     else:
-        ((rows, table, role_levels),) = values.collect(lambda each: (each.rows, *maker.table(each)))
-        data = local_data(source, rows, table)
+        (whole,) = values.collect(lambda each: each)
+        table, role_levels = quietly(maker.table, whole)
+        data, doubts = local_data(source, whole.rows, table), plan_doubts(plan, whole)
 
-    declarations = [variable.declaration for variable in plan.variables]
-    names, sources = [d.name for d in declarations], [d.source for d in declarations]
-    column, variable = encoder.pairs
     layout = Layout(
         endog_name=name,
         names=encoder.design.names if encoder.design else plan.covariates[0].given,
-        noise=NoisyVariables(names, sources, column, variable, encoder.degree),
+        noise=_noisy_variables(plan, encoder),
         role_names={key: r.names for key, r in plan.roles.items() if isinstance(given[key], Role)},
         role_levels=role_levels,
         endog_levels=levels,
         notes=_notes(name, levels, columns.dropped, request.weights is not None),
-        doubts=columns.doubts + [_UNCORRECTED] * (not declarations),
+        doubts=columns.doubts + doubts + [_UNCORRECTED] * (not plan.variables),
         formula=request.formula,
         encoder=encoder,
     )

@@ -90,7 +90,7 @@ class FormulaEncoder:
         assert self.design is not None
         values = self._moved(table.inputs, noisy, self._moving)
         moving = self.design.matrix(values, noisy[0].size, self.pairs[0])
-        return moving.reshape(-1, *noisy.shape[1:]) * table.loadings[:, None]
+        return moving.reshape(-1, *noisy.shape[1:]) * table.loadings[: len(moving), None]
 
     def mean(self, table: Table, noisy: Array) -> Callable[[Array], Array]:
         function, shape = self.function, noisy.shape[1:]
@@ -166,7 +166,11 @@ class FormulaEncoder:
     def _true_values(self, scope: Scope) -> list[list[Expression]]:
         """What gives each noisy variable in new data: its name, or else its measurements."""
         found = []
-        for name, measurements in self.noisy.items():
+        used = {m for each in [*self.factors, *filter(None, [self.function])] for m in each.noisy}
+        for m, (name, measurements) in enumerate(self.noisy.items()):
+            if m not in used:  # the response's own
+                found.append([role_expression("response", 0.0, scope)])
+                continue
             usable = [e for e in measurements if all(map(scope.source.key, e.columns))]
             if scope.source.key(name) is None and not usable:
                 raise ValueError(

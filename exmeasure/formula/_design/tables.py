@@ -10,9 +10,9 @@ import pandas as pd
 from exmeasure._inputs.alignment import aligned, label_codes
 from exmeasure._inputs.checks import role_columns
 from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
-from exmeasure._measurement.sample import SPREAD
+from exmeasure._measurement.response import correlated, limits
 from exmeasure._rows.pieces import LocalRows, Rows
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import Table, compact
 from exmeasure._specification.data import Data, with_codes
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
@@ -49,16 +49,44 @@ class TableMaker:
 
     def _error(self, values: FrameValues) -> tuple[Array, dict[str, Array]]:
         """The error, and the columns from which its scale is estimated."""
-        variances = []
-        columns: dict[str, Array] = {}
-        for m, variable in enumerate(self.plan.variables):
-            measured = variable.on_rows(values.measured[m], values.stated[m], values.rows)
-            variances.append(variable.source.variance(measured))
-            for role, terms in zip(SPREAD, variable.source.spread(measured) or (), strict=False):
-                columns.setdefault(role, np.zeros((len(values.measured), values.count)))[m] = terms
+        plan, columns = self.plan, dict[str, Array]()
+        measured = [
+            variable.on_rows(given, stated, values.rows)
+            for variable, given, stated in zip(
+                plan.variables, values.measured, values.stated, strict=True
+            )
+        ]
+        variances = [
+            v.source.variance(each) for v, each in zip(plan.variables, measured, strict=True)
+        ]
         error = np.array(np.broadcast_arrays(*variances)) if variances else np.zeros((0, 1))
-        joint = self.plan.joint
-        return error if joint is None else joint.error(error, values.frame, values.rows), columns
+        if plan.joint is not None:
+            error = plan.joint.error(error, values.frame, values.rows)
+        for m, (variable, each) in enumerate(zip(plan.variables, measured, strict=True)):
+            for role, row in variable.source.columns(each).items():
+                columns.setdefault(role, np.zeros((len(measured), values.count)))[m] = row
+            if "corr" in each.arguments:
+                if error.ndim == 3:
+                    raise ValueError("`corr` and `error_cov` both give the correlation. Keep one.")
+                error = correlated(error, each)
+            if m in plan.response_only and (limit := limits(each)) is not None:
+                columns["limit"] = limit
+        return error, columns
+
+    def _with_response_loadings(self, table: Table, values: FrameValues) -> Table:
+        """The response is affine in its noisy variables, so one long step gives each slope."""
+        response, slopes = self.plan.response[0], []
+        for m in self.plan.response_variables:
+            if response.is_name:
+                slopes.append(np.ones(1))
+                continue
+            moved, step = values.noisy.copy(), np.abs(table.noisy[m]).max() or 1.0
+            moved[m] += step
+            after = np.asarray(response.evaluate(values.frame, moved), float)[values.rows]
+            slopes.append(compact(((after - table.endog) / step).round(12)))
+        if not slopes:
+            return table
+        return replace(table, loadings=np.array(np.broadcast_arrays(*table.loadings, *slopes)))
 
     def table(self, values: FrameValues) -> tuple[Table, dict[str, list[pd.Index]]]:
         """The table, and the labels of the roles that hold any."""
@@ -71,7 +99,8 @@ class TableMaker:
         error, columns = self._error(values)
         columns |= role_columns(roles) | self._response(values)
         table = self.encoder.table(values.frame, rows, values.factors, values.noisy[:, rows])
-        return replace(table, error=error, columns=columns), levels
+        table = replace(table, error=error, columns=columns)
+        return self._with_response_loadings(table, values), levels
 
     def tables(self, values: FrameValues) -> list[Table]:
         return [self.table(values)[0]] if values.count else []

@@ -3,16 +3,21 @@
 import ast
 import keyword
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import patsy
 
 from exmeasure._measurement.variables import SOURCES
-from exmeasure._messages import check_keywords
+from exmeasure._messages import check_choice, check_keywords
 from exmeasure.formula._parse.syntax import identity
 
 #: The keywords that give the size of an error, and the source that each one chooses.
 _WAYS = {keyword: tag for tag, source in SOURCES.items() for keyword in source.keywords}
+_FLAGS = {source.flag: tag for tag, source in SOURCES.items() if source.flag}
+_DISTRIBUTIONS = ("normal", "laplace")
+#: The keywords that only the response takes.
+RESPONSE_KEYWORDS = ("corr", "upper", "lower")
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w.])me\s*\(|[()~]""")
 
 
@@ -27,6 +32,7 @@ class Declaration:
     measurements : the text of each measurement; several are replicates
     way : the keyword that gives its error, "replicates", or None if `error_cov` must supply it
     arguments : the text of each keyword that is evaluated on the data
+    flag : a keyword that was set to True, such as `berkson`
     """
 
     code: str
@@ -34,11 +40,13 @@ class Declaration:
     measurements: tuple[str, ...]
     way: str | None
     arguments: dict[str, str]
+    flag: str | None = None
+    dist: str = "normal"
 
     @property
     def source(self) -> str:
         """The tag of what is known about its error."""
-        return _WAYS.get(self.way or "", self.way or "stated")
+        return _FLAGS.get(self.flag or "") or _WAYS.get(self.way or "", self.way or "stated")
 
     @property
     def forms(self) -> list[str]:
@@ -47,12 +55,14 @@ class Declaration:
 
     @property
     def _is_bare(self) -> bool:
-        return self.way is None and identity(self.measurements[0]) == identity(self.code)
+        return not (self.way or self.arguments) and identity(self.measurements[0]) == identity(
+            self.code
+        )
 
     def _statement(self) -> tuple:
         return (
             tuple(map(identity, self.measurements)),
-            self.way,
+            (self.way, self.flag, self.dist),
             {keyword: identity(text) for keyword, text in self.arguments.items()},
         )
 
@@ -71,7 +81,7 @@ def _read(text: str) -> Declaration:
         return ast.get_source_segment(text, node) or ""
 
     keywords = {str(each.arg): each.value for each in call.keywords}
-    check_keywords("me()", keywords, (*_WAYS, "name"))
+    check_keywords("me()", keywords, (*_WAYS, *_FLAGS, *RESPONSE_KEYWORDS, "dist", "name"))
     if not call.args or any(isinstance(a, (ast.Constant, ast.Starred)) for a in call.args):
         raise ValueError(
             f"In `{text}`, each argument without a keyword must be a measurement of the variable, "
@@ -101,8 +111,33 @@ def _read(text: str) -> Declaration:
             measurements[0] if atomic else f"I({measurements[0]})"
         ).name()
     way = ways[0] if ways else None
-    arguments = {key: source(value) for key, value in keywords.items() if key != "name"}
-    return Declaration(code, name, measurements, way, arguments)
+    arguments = {k: source(v) for k, v in keywords.items() if k in (*_WAYS, *RESPONSE_KEYWORDS)}
+    return Declaration(code, name, measurements, way, arguments, *_literals(text, keywords, way))
+
+
+def _literals(
+    text: str, keywords: Mapping[str, ast.expr], way: str | None
+) -> tuple[str | None, str]:
+    """The flag that is set, and the error's distribution."""
+    values = {
+        key: node.value if isinstance(node, ast.Constant) else None
+        for key, node in keywords.items()
+    }
+    for key in _FLAGS.keys() & values.keys():
+        if not isinstance(values[key], bool):
+            raise ValueError(f"In `{text}`, `{key}` must be written as True or False.")
+    flag, dist = (
+        next((key for key in _FLAGS if values.get(key)), None),
+        values.get("dist", "normal"),
+    )
+    check_choice("dist", dist, _DISTRIBUTIONS)
+    if flag and (way not in ("sigma", "var") or dist != "normal"):
+        raise ValueError(f"In `{text}`, `{flag}` needs a normal error, stated by `sigma` or `var`.")
+    if dist != "normal" and way not in ("sigma", "var", "reliability"):
+        raise ValueError(
+            f"In `{text}`, `dist` needs one measurement, with a `sigma`, `var` or `reliability`."
+        )
+    return flag, str(dist)
 
 
 def _merge(found: dict[str, Declaration], new: Declaration) -> None:
@@ -130,13 +165,12 @@ def rewrite(formula: str) -> tuple[str, str, list[Declaration]]:
     for token in _TOKEN.finditer(formula):
         text = token.group()
         if text == "~" and depth == 0 and response is None:
-            response, position = formula[: token.start()], token.end()
+            response, written, position = (
+                written + formula[position : token.start()],
+                "",
+                token.end(),
+            )
         elif text.startswith("me"):
-            if response is None and "~" in formula:
-                raise ValueError(
-                    "me() is for covariates, not the response. Additive error in the response "
-                    "needs no correction in a model for its mean: leave me() out there."
-                )
             if opened is not None:
                 raise ValueError("me() cannot be used inside me(). Declare each variable once.")
             opened, depth = (token.start(), depth), depth + 1

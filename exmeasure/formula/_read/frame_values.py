@@ -11,6 +11,7 @@ from exmeasure._inputs.checks import check_finite
 from exmeasure._measurement.replicates import row_means
 from exmeasure._messages import quoted
 from exmeasure._types import Array
+from exmeasure.formula._parse.bars import bar_error
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.source import Frame
 from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value, missing_rows
@@ -46,11 +47,16 @@ def with_noisy(plan: Plan, frame: Frame) -> tuple[list[Array], Array]:
 
 def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> FrameValues:
     measured, noisy = with_noisy(plan, frame)
-    response = [factor_value(each, frame, no_noise(frame)) for each in plan.response]
+    for code, sides in plan.alternatives.items():
+        for side in sides:
+            values = pd.Series(np.ravel(side.evaluate(frame, noisy))).dropna()
+            if not values.isin([0, 1, False, True]).all():
+                raise bar_error(code)
+    response = [factor_value(each, frame, noisy) for each in plan.response]
     factors = [factor_value(each, frame, noisy) for each in plan.factors]
     stated = [variable.stated(frame) for variable in plan.variables]
     roles = {name: role.read(name, frame) for name, role in plan.roles.items()}
-    for each, value in zip(plan.factors, factors, strict=True):
+    for each, value in zip(plan.response + plan.factors, response + factors, strict=True):
         if each.noisy and isinstance(value, Categories):
             raise ValueError(
                 f"`{each.text}` makes categories of a noisy variable. Use it as a number."

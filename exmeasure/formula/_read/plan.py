@@ -8,6 +8,7 @@ from typing import Any
 import patsy
 
 from exmeasure._messages import quoted
+from exmeasure.formula._parse.bars import bar_operands
 from exmeasure.formula._parse.declarations import rewrite
 from exmeasure.formula._parse.syntax import identity, parse
 from exmeasure.formula._parse.terms import summands, terms_of
@@ -33,6 +34,7 @@ class Plan:
     ----------
     labels : each factor's name in the results
     roles : the expressions of `weights`, `offset` and the like
+    alternatives : for each term ``a | b``, its sides
     """
 
     response: list[Expression]
@@ -43,10 +45,22 @@ class Plan:
     labels: list[str]
     function: Expression | None
     roles: dict[str, BoundRole]
+    alternatives: dict[str, list[Expression]]
 
     @property
     def response_name(self) -> str:
-        return " + ".join(each.text for each in self.response)
+        names = {each.declaration.code: each.declaration.name for each in self.variables}
+        return " + ".join(names.get(each.text, each.text) for each in self.response)
+
+    @property
+    def response_variables(self) -> list[int]:
+        """The noisy variables that the response uses."""
+        return sorted({m for each in self.response for m in each.noisy})
+
+    @property
+    def response_only(self) -> list[int]:
+        used = {m for each in self.covariates for m in each.noisy}
+        return [m for m in self.response_variables if m not in used]
 
     @property
     def covariates(self) -> list[Expression]:
@@ -58,14 +72,18 @@ class Plan:
         """The expressions that are evaluated on the columns as they are."""
         stated = [e for v in self.variables for e in (*v.measurements, *v.arguments.values())]
         return [
-            *self.response,
+            *(each for each in self.response if not each.noisy),
             *stated,
             *(e for role in self.roles.values() for e in role.expressions),
         ]
 
     @property
     def columns(self) -> list[str]:
-        names = [name for each in (*self.exact, *self.covariates) for name in each.columns]
+        names = [
+            name
+            for each in (*self.response, *self.exact, *self.covariates)
+            for name in each.columns
+        ]
         return list(dict.fromkeys(names + (self.joint.columns if self.joint else [])))
 
 
@@ -103,9 +121,14 @@ def make_plan(
     named = [] if mean else terms_of(right)
     codes: Sequence[str] = list(dict.fromkeys(code for term in named for code in term))
     renamed = {patsy.EvalFactor(each.code).name(): each.name for each in declarations}
+    alternatives = {
+        code: [Expression(side, scope, forms) for side in sides]
+        for code in codes
+        if (sides := bar_operands(code))
+    }
     bound = {name: role.bind(name, scope) for name, role in roles.items()}
     return Plan(
-        response=[Expression(text, scope) for text in summands(left, "formula")],
+        response=[Expression(text, scope, forms) for text in summands(left, "formula")],
         variables=variables,
         joint=JointCovariance.bind(error_cov, declarations, scope),
         terms=[[codes.index(code) for code in term] for term in named],
@@ -113,4 +136,5 @@ def make_plan(
         labels=[renamed.get(code, code) for code in codes],
         function=None if mean is None else _function(right, scope, forms, mean),
         roles=bound,
+        alternatives=alternatives,
     )

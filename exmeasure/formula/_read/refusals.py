@@ -2,7 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from exmeasure._measurement.stated import reliability_by_row
+from exmeasure._measurement.suspicions import follows_itself, is_proportional
 from exmeasure._messages import quoted
+from exmeasure.formula._parse.declarations import RESPONSE_KEYWORDS
+from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.roles import Role
 
@@ -32,21 +38,68 @@ def _refuse_exact_uses(plan: Plan) -> None:
                     raise ValueError(
                         f"The {role} `{each.text}` uses the noisy variable `{name}`, but must be "
                         "exact. Use another column there."
+                        if role != "response"
+                        else f"The response `{each.text}` uses a column that `{name}` is made "
+                        f"from, in a way that its declaration does not cover. Write it in terms of "
+                        f"`{name}`."
                     )
 
 
 def _refuse_by_partition(plan: Plan) -> None:
     for variable in plan.variables:
         if "reliability" in variable.arguments and variable.arguments["reliability"].columns:
-            raise ValueError(
-                f"`{variable.labels['reliability']}` must be one number, not a column."
-            )
+            raise reliability_by_row(variable.labels["reliability"])
     for each in (*plan.exact, *plan.covariates):
         if each.reduces:
             raise ValueError(
                 f"`{each.text}` uses other rows' values, but sees one partition. Use center() or "
                 "standardize(), or compute it as a column of the Dask DataFrame."
             )
+
+
+def _check_noisy_response(plan: Plan) -> None:
+    for each in plan.response:
+        if each.noisy and (each.degree != 1 or each.transforms):
+            raise ValueError(
+                f"The response `{each.text}` must be a plain sum or difference of its noisy "
+                "variables. State the error on the scale that is fitted, as in "
+                "me(np.log(y), sigma=...)."
+            )
+    for m, variable in enumerate(plan.variables):
+        name, own = variable.declaration.name, m in plan.response_only
+        for key in variable.arguments.keys() & set(RESPONSE_KEYWORDS):
+            if not own or (key != "corr" and not plan.response[0].is_name):
+                raise ValueError(
+                    f"`{key}` belongs to the response, as in me(y, sigma=0.2, {key}=...) ~ ..., "
+                    f"and not to `{name}`."
+                )
+        if "corr" in variable.arguments and (len(plan.variables), len(plan.response_only)) != (
+            2,
+            1,
+        ):
+            raise ValueError(
+                "`corr` correlates the response's error with that of the one noisy covariate. With "
+                "several, write me(y) ~ me(a) + me(b) and pass an `error_cov` that labels all."
+            )
+        if variable.declaration.flag and m in plan.response_variables:
+            raise ValueError(
+                f"The response cannot use `{name}`, whose error is Berkson's. Leave me() out there."
+            )
+
+
+def plan_doubts(plan: Plan, values: FrameValues | None) -> list[str]:
+    """Errors that are computed from the variables that they describe, in the formula or before."""
+    found = []
+    for m, variable in enumerate(plan.variables):
+        key = variable.declaration.way or ""
+        if variable.source.tag != "stated" or not key or not variable.measurements[0].is_name:
+            continue
+        follows = bool(variable.columns & set(variable.arguments[key].columns))
+        if values is not None and (size := values.stated[m][key]).size > 1:
+            sigma = np.abs(size[values.rows]) ** (0.5 if key == "var" else 1)
+            follows |= is_proportional(values.noisy[m, values.rows], sigma)
+        found += [follows_itself(variable.declaration.name, key)] * follows
+    return found
 
 
 def check_plan(plan: Plan, roles: Mapping[str, Role], partitioned: bool) -> None:
@@ -64,6 +117,7 @@ def check_plan(plan: Plan, roles: Mapping[str, Role], partitioned: bool) -> None
                 "misclassification, which smoothing cannot correct. Use the variable itself, or a "
                 "continuous function of it such as bs(z, df=4) or np.maximum(z, 0)."
             )
-    used = {m for each in plan.covariates for m in each.noisy}
+    _check_noisy_response(plan)
+    used = {m for each in plan.response + plan.covariates for m in each.noisy}
     if idle := [each.declaration.name for m, each in enumerate(plan.variables) if m not in used]:
         raise ValueError(f"{quoted(idle)} is declared noisy but is in no term. Remove its me().")

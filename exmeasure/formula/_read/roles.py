@@ -1,7 +1,7 @@
 """Arguments other than the formula that have a value for each row, such as weights or strata."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from exmeasure._inputs.alignment import aligned
 from exmeasure._types import Array
+from exmeasure.formula._parse.terms import summands
 from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.scope import Scope
 from exmeasure.formula._read.source import Frame, Source
@@ -98,3 +99,19 @@ def role_expression(role: str, value: Any, scope: Scope) -> Expression:
         return Expression(role, Scope(Source({}), {role: value}))
     scope.source.attach(f"<{role}>", role, value)
     return Expression(f"Q('<{role}>')", scope)
+
+
+def absorbed_factors(absorb: Any, data: Any) -> list[Any]:
+    """The factors of "a + b", of a list of names or of a frame; or one factor's labels."""
+    if isinstance(absorb, str):
+        whole = absorb in (data if isinstance(data, Mapping) else getattr(data, "columns", ()))
+        return [absorb] if whole else summands(absorb, "absorb")
+    if isinstance(absorb, pd.DataFrame):
+        return [column for _, column in absorb.items()]
+    names = list(getattr(data, "columns", data if isinstance(data, Mapping) else ()))
+    listed = isinstance(absorb, (list, tuple)) and 0 < len(absorb) <= len(names)
+    return (
+        list(absorb)
+        if listed and all(isinstance(a, str) and a in names for a in absorb)
+        else [absorb]
+    )

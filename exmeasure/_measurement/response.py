@@ -1,0 +1,31 @@
+"""What only a noisy response has: a correlation with a covariate's error, and limits."""
+
+import numpy as np
+
+from exmeasure._inputs.checks import refuse_rows
+from exmeasure._measurement.source import Measurements
+from exmeasure._rows.table import compact
+from exmeasure._types import Array
+
+
+def correlated(error: Array, measured: Measurements) -> Array:
+    """The (2, n) variances of the response and one covariate, as covariances with its `corr`."""
+    corr = compact(measured.arguments["corr"])
+    refuse_rows(measured.labels["corr"], np.abs(corr) > 1, corr, "a correlation, from -1 to 1")
+    first, second, shared = np.broadcast_arrays(*error, corr * np.sqrt(error[0] * error[1]))
+    return np.array([[first, shared], [shared, second]])
+
+
+def limits(measured: Measurements) -> Array | None:
+    """1 where the response is only an upper limit, -1 where a lower, and 0 elsewhere."""
+    flags = {key: measured.arguments.get(key, np.zeros(1)) for key in ("upper", "lower")}
+    for key in flags.keys() & measured.labels.keys():
+        refuse_rows(measured.labels[key], ~np.isin(flags[key], (0, 1)), flags[key], "true or false")
+    if (flags["upper"] * flags["lower"]).any():
+        raise ValueError(
+            "`upper` and `lower` are both true in some rows. A value is one or neither."
+        )
+    limit = np.broadcast_to(flags["upper"] - flags["lower"], measured.values.shape[1]).copy()
+    if limit.all():
+        raise ValueError("Every response is a limit, by `upper` or `lower`. Some must be measured.")
+    return limit if limit.any() else None

@@ -1,0 +1,86 @@
+"""The intrinsic scatter: the spread of the true response about the line, with all error removed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exmeasure._estimation.covariance.totals import add_up
+from exmeasure._estimation.curves.polynomial import polynomial
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
+from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
+from exmeasure._objectives.row_loss import LossObjective
+from exmeasure._types import Array, PerRow
+
+# The relative change in an estimated error variance over which its effect is differenced.
+_STEP = 1e-4
+
+
+class Scatter(NamedTuple):
+    """Its square, that square's standard error, and what error adds to a residual's variance."""
+
+    variance: float
+    se: float
+    from_error: float
+
+    def bounds(self, critical: float) -> Array:
+        """An interval for the scatter, by way of a cube root, which makes a variance normal."""
+        total = max(self.variance, 0.0) + self.from_error
+        if total <= 0:
+            return np.zeros(2)
+        roots = 1 + np.array([-critical, critical]) * self.se / (3 * total)
+        return np.sqrt(np.maximum(total * roots**3 - total + self.variance, 0.0))
+
+
+def _berkson_part(objective: Objective, block: Block, theta: Array) -> PerRow:
+    if "berkson" not in block.table.columns or not objective.noise.linear:
+        return 0.0
+    variances = block.table.columns["berkson"] * np.reshape(objective.noise.factors, (-1, 1))
+    return block.w * objective.noise.spread(block.table.loadings, variances, theta)[0]
+
+
+def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: int) -> Scatter:
+    """The mean loss at lambda = -1, over `freedom` degrees of freedom."""
+    theta, n = objective.coordinates.theta(fit.estimate.coefs), objective.sample.nobs
+    points, weights = [Point(theta, -1.0)], np.ones(1)
+    if not objective.traits.direct and fit.path is not None:
+        path = fit.path
+        points = [
+            Point(objective.coordinates.theta(c), lam)
+            for c, lam in zip(path.coefs, path.lambdas, strict=True)
+        ]
+        weights = polynomial(path, fit.degree, True).weights[:, 0]
+
+    def losses(of: Objective, block: Block) -> Array:
+        assert isinstance(of, LossObjective)
+        total = sum(w * of.losses(block, point) for w, point in zip(weights, points, strict=True))
+        return (total - _berkson_part(of, block, theta)) * n / freedom
+
+    def totals(block: Block) -> Array:
+        assert isinstance(objective, LossObjective)
+        each = (
+            1 + _STEP * (np.arange(objective.noise.count) == m)
+            for m in objective.sample.noise.estimated
+        )
+        return np.array(
+            [
+                (block.w * block.table.columns.get("kept", 1.0)).sum(),
+                objective.losses(block, Point(theta, 0.0)).sum() * n / freedom,
+                *(losses(of, block).sum() for of in [objective, *map(objective.rescaled, each)]),
+            ]
+        )
+
+    kept, observed, variance, *nudged = objective.rows.sum(totals)
+    slopes = (np.array(nudged) - variance) / _STEP
+
+    def influences(block: Block) -> Array:
+        # The residuals of a row's group, or dummy, repeat that share of its own.
+        share = block.table.columns.get("kept", 1.0)
+        own = losses(objective, block) - variance * block.w * share / kept
+        own = own if options.clustered else own / np.sqrt(np.maximum(share, LEAST_SLACK))
+        return (own + slopes @ objective.sample.influence(block.table))[None]
+
+    cov = add_up(objective, influences, options.sandwich, theta.size)[0]
+    return Scatter(
+        float(variance), float(np.sqrt(abs(cov[0, 0]))), float(max(observed - variance, 0.0))
+    )
