@@ -83,7 +83,7 @@ class Report:
         if not self.write:
             return
         start = f"<!-- table: {self.name} -->\n"
-        (page,) = (page for page in DOCS.glob("*.md") if start in page.read_text(encoding="utf-8"))
+        (page,) = (page for page in DOCS.rglob("*.md") if start in page.read_text(encoding="utf-8"))
         before, after = page.read_text(encoding="utf-8").split(start)
         table = "\n".join([*self.lines, after[after.index("<!-- end -->") :]])
         page.write_text(before + start + table, encoding="utf-8")

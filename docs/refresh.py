@@ -70,7 +70,7 @@ def alike(old: str, new: str) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("pages", nargs="*", type=Path, default=sorted(DOCS.glob("*.md")))
+    parser.add_argument("pages", nargs="*", type=Path, default=sorted(DOCS.rglob("*.md")))
     parser.add_argument("--write", action="store_true", help="replace outputs and figures")
     args = parser.parse_args()
     plt.switch_backend("Agg")
