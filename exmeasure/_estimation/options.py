@@ -41,6 +41,8 @@ class Options:
 
     def grid(self, objective: Objective) -> Array:
         if self.lambdas is not None:
+            if self.lambdas[0] < (least := objective.traits.least_lambda):
+                raise ValueError(f"For this model and its errors, start `lambdas` at {least}.")
             return self.lambdas
         first = _FIRST_LAMBDA_WITH_KINK if isinstance(objective, Kinked) else 0.0
         return np.linspace(first, _LAST_LAMBDA, _DEFAULT_POINTS)

@@ -1,7 +1,7 @@
 """What a route is asked to solve."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,4 +17,8 @@ class Problem:
     resample: Callable[[np.random.Generator], Objective]
 
     def changed(self, change: Callable[[Objective], Objective]) -> "Problem":
-        return Problem(change(self.objective), self.names, lambda rng: change(self.resample(rng)))
+        objective = change(self.objective)
+        if (old := self.objective.nuisance) is not None:
+            nuisance = replace(old, at=lambda step: change(old.at(step)))
+            objective = replace(objective, nuisance=nuisance)
+        return replace(self, objective=objective, resample=lambda rng: change(self.resample(rng)))

@@ -1,18 +1,28 @@
 """The noisy variables of a model, and the list of ways in which their errors can be known."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from exmeasure._measurement.berkson import Berkson
 from exmeasure._measurement.proportional import Proportional
 from exmeasure._measurement.replicates import Replicates
 from exmeasure._measurement.source import ErrorSource, EstimatedSource
 from exmeasure._measurement.stated import Ratio, Reliability, Stated
+from exmeasure._measurement.validation.lines import Reference
+from exmeasure._rows.table import NoisyDesign, Table
 from exmeasure._types import Array
 
 #: Each kind of knowledge by its tag. Advice is taken from the last that a model uses.
 SOURCES: dict[str, ErrorSource] = {
     source.tag: source
-    for source in (Berkson(), Stated(), Ratio(), Proportional(), Reliability(), Replicates())
+    for source in (
+        Berkson(),
+        Stated(),
+        Ratio(),
+        Proportional(),
+        Reliability(),
+        Reference(),
+        Replicates(),
+    )
 }
 
 #: Stands for the response where `NoisyVariables` has a design column.
@@ -57,6 +67,19 @@ class NoisyVariables:
     def covariates(self) -> list[int]:
         """The variables that the design uses."""
         return [m for m in range(len(self.names)) if m not in self.response_only]
+
+    def moved(self, table: Table, noisy: Array, design: NoisyDesign | None) -> Table:
+        """The table at other (k, n) values of the variables. A nonlinear design needs `design`."""
+        exog, endog, change = table.exog.copy(), table.endog, noisy - table.noisy
+        for j, m, loading in zip(self.column, self.variable, table.loadings, strict=True):
+            if j == RESPONSE:
+                endog = endog + loading * change[m]
+            elif self.degree <= 1:
+                exog[j] += loading * change[m]
+        if self.degree > 1 and self.design_columns.size:
+            assert design is not None
+            exog[self.design_columns] = design(table, noisy[:, None])[:, 0]
+        return replace(table, exog=exog, noisy=noisy).with_columns(endog=endog)
 
     def known_by(self, tag: str) -> list[str]:
         return [

@@ -17,6 +17,7 @@ from exmeasure._types import Array, PerRow
 from exmeasure.losses import LARE, LPRE, Expectile, Logit, Loss, Poisson, Quantile
 from exmeasure.losses._base import LogLink
 from exmeasure.losses._integrated import Binomial
+from exmeasure.losses._kinked import KinkedLoss
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,12 @@ class IndexFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+        taken = {Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED}
+        if not isinstance(self.loss, KinkedLoss):
+            taken.add(Feature.LAPLACE)
+        if isinstance(self.loss, Binomial):
+            taken.add(Feature.MISCLASSIFIED_RESPONSE)
+        return frozenset(taken)
 
     @property
     def advice(self) -> dict[Feature, str]:

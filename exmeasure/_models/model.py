@@ -125,6 +125,7 @@ class ExtrapolationModel(LikelihoodModel):
         *,
         loss: Loss | None = None,
         error_cov: Any = None,
+        validation: Any = None,
         weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -132,7 +133,7 @@ class ExtrapolationModel(LikelihoodModel):
         eval_env: Any = None,
     ) -> "ExtrapolationModel":
         """A model with any `loss`, from a formula. The rest is as in ``ex_poisson``."""
-        request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+        request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
         return index_model(loss, request, offset, exposure)
 
     @cached_property
@@ -239,7 +240,7 @@ class ExtrapolationModel(LikelihoodModel):
         model = self if spec is self._spec else self._of(spec)
         spec, method = spec.routed(method, extrapolant, cov_type)
         spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
-        doubts = spec.copies_doubts(covariance)
+        doubts = spec.copies_doubts(covariance) + spec.selection_doubts()
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -271,6 +272,7 @@ class ExtrapolationModel(LikelihoodModel):
                 options.grid(problem.objective).size,
             )
         fit = fit_problem(problem, options, Progress(bool(disp)))
+        fit = replace(fit, naive=spec.uncorrected(fit, options))
         family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
         spec = replace(spec, family=family.with_statistics(problem, options, fit))
         results = results_of(model, spec.doubting(doubts), options, fit)

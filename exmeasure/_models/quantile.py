@@ -15,6 +15,7 @@ def ex_quantreg(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -23,7 +24,7 @@ def ex_quantreg(
 
     The arguments are those of `ex_ols`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Quantile(), request)
 
 
@@ -34,6 +35,7 @@ def ex_expectile(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -42,5 +44,5 @@ def ex_expectile(
 
     The arguments are those of `ex_ols`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Expectile(), request)

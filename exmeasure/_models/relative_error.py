@@ -15,6 +15,7 @@ def ex_lare(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -25,7 +26,7 @@ def ex_lare(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.LARE(), request, offset, exposure)
 
 
@@ -36,6 +37,7 @@ def ex_lpre(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -46,5 +48,5 @@ def ex_lpre(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.LPRE(), request, offset, exposure)

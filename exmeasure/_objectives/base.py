@@ -72,6 +72,7 @@ class Traits:
     degree : that of the default extrapolant
     fallback_degree : the same where the direct minimum is lost or the fit is barely identified
     margin : how far past -1 the direct minimum must last to be trusted
+    least_lambda : the smallest that a grid may have
     """
 
     direct: bool = False
@@ -81,6 +82,23 @@ class Traits:
     degree: int = 4
     fallback_degree: int = 1
     margin: float = 0.0
+    least_lambda: float = 0.0
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """The estimates of a measurement model, as r independent directions of unit variance.
+
+    The rows' influences along them are the (r, n) column "nuisance" of the tables.
+
+    Attributes
+    ----------
+    at : builds the objective again, with the estimates moved by so much in each direction
+    outside : (r, r), the part of their covariance that comes from a separate study
+    """
+
+    at: Callable[[Array], "Objective"]
+    outside: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +115,7 @@ class Objective:
     noise: DesignNoise
     traits: Traits
     subsample: Rows[Block] | None = None
+    nuisance: Nuisance | None = None
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         """One block's part of the objective."""
@@ -108,6 +127,10 @@ class Objective:
         Given the inverse Hessian, they are enlarged so that it maps them to the change in the
         estimate from leaving the row out.
         """
+        raise NotImplementedError
+
+    def losses(self, block: Block, point: Point) -> Array:
+        """Each row's weighted smoothed loss, where the objective is a sum of those."""
         raise NotImplementedError
 
     def influences(self, block: Block, point: Point, inverse: Array, jackknife: bool) -> Array:

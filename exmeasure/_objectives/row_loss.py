@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._objectives.base import Block, Objective, Point, Traits
+from exmeasure._objectives.base import Block, Objective, Traits
 from exmeasure._objectives.coordinates import Coordinates, least_squares_coordinates, triangle
 from exmeasure._objectives.periodic import sine_starts
 from exmeasure._objectives.protocols import Kinked, Multimodal
@@ -20,10 +20,6 @@ from exmeasure.losses._kinked import KinkedLoss, Rounded
 @dataclass(frozen=True, kw_only=True)
 class LossObjective(Multimodal):
     loss: Loss
-
-    def losses(self, block: Block, point: Point) -> Array:
-        """Each row's weighted smoothed loss."""
-        raise NotImplementedError
 
     def other_starts(self) -> list[Array]:
         return sine_starts(self) if isinstance(self.loss, Sine) else []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from exmeasure._results.estimates import CorrectedEstimates
+from exmeasure._results.measurement import error_notes, error_panels
 from exmeasure._results.panels import CorrectedSummary, Panel, interval_heads, number
 
 
@@ -32,18 +33,6 @@ def _top(results: CorrectedEstimates, yname: str, title: str | None) -> Panel:
     return Panel(rows, title=title or f"{family.title} Regression Corrected for Measurement Error")
 
 
-def _errors(results: CorrectedEstimates) -> Panel:
-    sample = results._spec.sample
-    variances = np.diag(sample.error_cov)
-    rows = [
-        [name, source, number(np.sqrt(variance)), number(variance), f"{reliability:.3f}"]
-        for name, source, variance, reliability in zip(
-            sample.noise.names, sample.noise.sources, variances, results.reliability, strict=True
-        )
-    ]
-    return Panel(rows, ["", "error from", "error sd", "error var", "reliability"])
-
-
 def _notes(results: CorrectedEstimates) -> list[str]:
     spec, kwds, check = results._spec, results.cov_kwds, results.extrapolation_check
     notes = spec.layout.notes + spec.family.notes()
@@ -55,12 +44,7 @@ def _notes(results: CorrectedEstimates) -> list[str]:
     if 1 - results._fit.noise_fraction < results.reliability.min() - 0.05:
         left = 1 - results._fit.noise_fraction
         notes.append(f"Given the other covariates, the reliability falls to {left:.2f}.")
-    if spec.sample.varies:
-        notes.append("The error differs between rows; the table gives its mean variance.")
-    if np.any(np.triu(spec.sample.error_cov, 1)):
-        notes.append("The errors are correlated; see error_cov.")
-    if spec.sample.noise.estimated:
-        notes.append("Standard errors allow for estimating the error variance.")
+    notes += error_notes(spec)
     if "n_boot" in kwds:
         notes.append(
             f"Percentile intervals from {kwds['n_boot']} bootstrap resamples, of which "
@@ -98,6 +82,5 @@ def summarise(
         Panel(rows, ["", "naive", "coef", "std err", letter, f"P>|{letter}|", *ends]),
     ]
     panels += own_panels(names, alpha)
-    if results._spec.sample.noise.names:
-        panels.append(_errors(results))
+    panels += error_panels(results._spec, results.reliability)
     return CorrectedSummary(panels, _notes(results))

@@ -39,6 +39,19 @@ class Feature(Enum):
         "Laplace error",
         "Its correction needs a smooth loss. Take the error as normal, and report sensitivity().",
     )
+    REFERENCE = (
+        "`reference`",
+        "Estimate the error from the validated rows first, and state it: `sigma` in me(), or the "
+        "rates in mc().",
+    )
+    MISCLASSIFIED = (
+        "a misclassified covariate",
+        "mc() is for models of one linear index, nonlinear means and Cox models, without `absorb`.",
+    )
+    MISCLASSIFIED_RESPONSE = (
+        "a misclassified response",
+        "That is for a binary response, in ex_logit, ex_probit or a binomial ex_glm.",
+    )
     HC2 = ("cov_type='HC2'", "That is for linear terms in ex_ols. Use 'HC3'.")
     NONROBUST = ("cov_type='nonrobust'", "That is for ex_york. Leave `cov_type` out.")
 
@@ -55,6 +68,9 @@ CONFLICTS = [
     (Feature.DASK, Feature.LIKELIHOOD),
     (Feature.HC2, Feature.NONLINEAR_TERMS),
     (Feature.HC2, Feature.LIKELIHOOD),
+    (Feature.HC2, Feature.MISCLASSIFIED),
+    (Feature.REFERENCE, Feature.DASK),
+    (Feature.PROPORTIONAL, Feature.LAPLACE),
 ]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from exmeasure._inputs.alignment import aligned, label_codes
 from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
+from exmeasure._measurement.validation.model import MeasurementModel
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import quoted
 from exmeasure._rows.pieces import LocalRows, Rows
@@ -54,6 +55,7 @@ class Layout:
     endog_levels : what the codes of a categorical response stand for
     notes : remarks for the summary
     doubts : warnings about the data, which the summary repeats
+    measurement : what validated rows and stated rates say of the variables
     """
 
     endog_name: str
@@ -66,6 +68,16 @@ class Layout:
     doubts: list[str] = field(default_factory=list)
     formula: str | None = None
     encoder: Encoder | None = None
+    measurement: MeasurementModel = field(default_factory=MeasurementModel)
+
+    def moved(self, table: Table, noisy: Array) -> Table:
+        """The table at other (k, n) values of its noisy variables."""
+        return self.noise.moved(table, noisy, self.encoder.noisy_design if self.encoder else None)
+
+    @property
+    def corrected(self) -> list[str]:
+        """The names of all the variables that have error."""
+        return self.noise.names + [each.name for each in self.measurement.rates]
 
     @property
     def features(self) -> dict[Feature, str]:
@@ -80,6 +92,12 @@ class Layout:
             (Feature.PROPORTIONAL, noise.known_by("cv")),
             (Feature.BERKSON, noise.known_by("berkson")),
             (Feature.LAPLACE, [noise.names[m] for m in noise.laplace]),
+            (Feature.REFERENCE, [each.name for each in self.measurement.validated]),
+            (Feature.MISCLASSIFIED, [r.name for r in self.measurement.rates if not r.response]),
+            (
+                Feature.MISCLASSIFIED_RESPONSE,
+                [r.name for r in self.measurement.rates if r.response],
+            ),
         ):
             if names:
                 used[feature] = quoted(names)
@@ -94,11 +112,13 @@ class Data:
     ----------
     labels : their index; None if they are in Dask partitions
     labelled : the tables with further columns of labels, such as `groups`, if the source has them
+    study : the columns of `Readings` from a separate validation study
     """
 
     tables: Rows[Table]
     labels: pd.Index | None
     labelled: Callable[[Mapping[str, Any]], Rows[Table]] | None = None
+    study: dict[str, Array] = field(default_factory=dict)
 
     @property
     def in_memory(self) -> Table | None:
@@ -119,7 +139,7 @@ class Data:
             return tables.map(lambda table: [change(table)])
 
         relabelled = None if labelled is None else lambda given: changed(labelled(given))
-        return Data(changed(self.tables), self.labels, relabelled)
+        return replace(self, tables=changed(self.tables), labelled=relabelled)
 
     def with_labels(self, given: Mapping[str, Any]) -> "Data":
         """With a column of codes for each of the user's values, by its role."""

@@ -63,7 +63,8 @@ class ModelFamily:
         return {}
 
     def check(self, used: Mapping[Feature, str]) -> None:
-        check_features(self.title, self.features, used, self.advice)
+        # A reference gives classical error, which every family takes.
+        check_features(self.title, self.features | {Feature.REFERENCE}, used, self.advice)
 
     def needs_likelihood(self, layout: Layout) -> bool:
         """Whether Berkson error leaves the other routes biased."""

@@ -2,21 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
+from exmeasure._estimation.solving.naive import fit_naive
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.covariance_options import CovarianceRequest, covariance_request
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._measurement.suspicions import sample_doubts
+from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective
-from exmeasure._rows.pieces import LocalRows, nested
+from exmeasure._rows.pieces import LocalRows, nested, quietly
 from exmeasure._rows.sampling_design import units_by_stratum
 from exmeasure._specification.compatibility import Feature, check_settings
 from exmeasure._specification.data import Data, Layout, lonely_strata
 from exmeasure._specification.family import ModelFamily, are_many
+from exmeasure._specification.validated import (
+    calibrated,
+    corrected_objective,
+    recorded_objective,
+    resampled_study,
+    with_nuisance,
+)
+from exmeasure._types import Array
 
 # A column that is zero in all but this many rows is the dummy of a small group.
 _SMALL_GROUP = 40
@@ -34,6 +48,7 @@ class Specification:
     @classmethod
     def of(cls, family: ModelFamily, layout: Layout, data: Data) -> "Specification":
         family.check(layout.features)
+        layout, data = calibrated(layout, data)
         sample = summarise_sample(data.tables, layout.noise)
         if sample.nobs <= len(layout.names):
             raise NoSolutionError(
@@ -46,6 +61,7 @@ class Specification:
             )
         family = family.tuned(layout, data, sample)
         doubts = sample_doubts(sample, family.needs_normal_error(layout))
+        doubts += layout.measurement.doubts(data.tables)
         spec = cls(family, layout, sample, data)
         return spec.doubting(doubts + spec._many_groups())
 
@@ -105,6 +121,15 @@ class Specification:
             "intervals are too narrow. Pass the subject as fit(groups=...)."
         ]
 
+    def selection_doubts(self) -> list[str]:
+        """Warnings that the validated rows were not chosen at random."""
+        layout, found = self.layout, []
+        for part in layout.measurement.validated:
+            table = layout.measurement.as_recorded(self.rows("Fitting").table(""), layout.moved)
+            if names := chosen_by(part, table, layout.endog_name):
+                found.append(selection_doubt(part, names, "weights" in table.columns))
+        return found
+
     def rows(self, purpose: str) -> Data:
         if self.data is None:
             raise ValueError(
@@ -152,7 +177,20 @@ class Specification:
         return replace(self, data=data), request
 
     def objective(self, purpose: str) -> Objective:
-        return self.family.objective(self.layout, self.rows(purpose), self.sample)
+        build = partial(corrected_objective, self.family)
+        return with_nuisance(build, self.layout, self.rows(purpose), self.sample)
+
+    def uncorrected(self, fit: Fit, options: Options) -> Array:
+        """The coefficients that ignore every error. A path may start with some of them undone."""
+        if not self.layout.measurement and not self.layout.noise.laplace:
+            return fit.naive
+        try:
+            objective = recorded_objective(self.family, self.layout, self.rows("Fitting"))
+            names = self.family.coef_names(self.layout)
+            naive = quietly(fit_naive, objective, Solver(options.maxiter), options.start, names)
+        except NoSolutionError:
+            return np.full(fit.naive.size, np.nan)
+        return objective.coordinates.coefficients(naive.theta)
 
     def problem(self, purpose: str) -> Problem:
         return Problem(self.objective(purpose), self.family.coef_names(self.layout), self._resample)
@@ -172,7 +210,7 @@ class Specification:
             for codes, before in zip(labels, np.atleast_2d(table.columns[role]), strict=True):
                 apart = copy * nested(before, groups)
                 codes[:] = np.unique(codes * (copy.max() + 1) + apart, return_inverse=True)[1]
-        tables = LocalRows([drawn])
-        return self.family.objective(
-            self.layout, Data(tables, None), summarise_sample(tables, self.layout.noise)
-        )
+        study = resampled_study(self.rows("The bootstrap").study, rng)
+        layout, data = calibrated(self.layout, Data(LocalRows([drawn]), None, study=study))
+        sample = summarise_sample(data.tables, layout.noise)
+        return corrected_objective(self.family, layout, data, sample)

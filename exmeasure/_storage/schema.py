@@ -12,6 +12,9 @@ from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._measurement.sample import SampleSummary
+from exmeasure._measurement.validation.lines import Line
+from exmeasure._measurement.validation.model import MeasurementModel
+from exmeasure._measurement.validation.rates import Rates
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table
@@ -80,11 +83,16 @@ def _restore_expression(stored: State) -> Expression:
 def _store_rows(data: Data) -> State | None:
     """The rows of a Dask DataFrame are never written."""
     table = data.in_memory
-    return None if table is None else {"table": _TABLE.stored(table), "labels": data.labels}
+    return (
+        None
+        if table is None
+        else {"table": _TABLE.stored(table), "labels": data.labels, "study": data.study}
+    )
 
 
 def _restore_rows(stored: State) -> Data:
-    return Data(LocalRows([_TABLE.restored(stored["table"])]), stored["labels"])
+    tables = LocalRows([_TABLE.restored(stored["table"])])
+    return Data(tables, stored["labels"], study=stored.get("study", {}))
 
 
 _FAMILY = Converted(
@@ -108,9 +116,21 @@ _ENCODER = Record(
     Entry("function", _EXPRESSION),
     Entry("roles", Each(_ROLE)),
 )
+_LINE = Record(
+    Line, "name", "variable", "reference", "groups", "shifts", "values", "errors", "counts",
+)
+_RATES = Record(
+    Rates, "name", "levels", "reference", "groups", "values", "errors", "counts", "response",
+    "by_response",
+)
+_MEASUREMENT = Record(
+    MeasurementModel, "columns", "correlations",
+    Entry("lines", Each(_LINE)), Entry("rates", Each(_RATES)),
+)
 _LAYOUT = Record(
     Layout, "endog_name", "names", "role_names", "role_levels", "endog_levels", "notes", "doubts",
     "formula", Entry("noise", _NOISE), Entry("encoder", _ENCODER),
+    Entry("measurement", _MEASUREMENT),
 )
 _SAMPLE = Record(
     SampleSummary, "nobs", "weight", "means", "variances", "scales", "divisors", "error_cov",

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from exmeasure._estimation.covariance.totals import Sandwich, add_up, gram
+from exmeasure._estimation.covariance.nuisance import add_up_with_nuisance, solution_slopes
+from exmeasure._estimation.covariance.totals import Sandwich, gram
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.newton import inverse
@@ -69,7 +70,13 @@ def joint_covariance(
             out += slopes @ objective.sample.influence(block.table)
         return out
 
-    cov, clusters = add_up(objective, influences, sandwich, size)
+    cov, clusters = add_up_with_nuisance(
+        objective,
+        influences,
+        sandwich,
+        size,
+        lambda: solution_slopes(objective, solved, inverses[:count]),
+    )
     if sandwich.cov_type == "nonrobust":
         assert isinstance(objective, ModelBased)
         cov[:size], cov[:, :size] = 0.0, 0.0

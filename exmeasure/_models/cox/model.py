@@ -85,6 +85,7 @@ def ex_phreg(
     missing: str = "drop",
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     eval_env: Any = None,
 ) -> ExtrapolationModel:
@@ -107,7 +108,7 @@ def ex_phreg(
     check_choice("ties", ties, ("breslow", "efron"))
     return formula_model(
         CoxFamily("Cox", ties),
-        Request(formula, data, subset, missing, eval_env, error_cov, weights),
+        Request(formula, data, subset, missing, eval_env, error_cov, weights, validation),
         status=1 if status is None else status,
         entry=entry,
         strata=Role(strata, labels=True, predictive=True),

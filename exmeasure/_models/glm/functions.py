@@ -17,6 +17,7 @@ def ex_glm(
     *,
     family: Any = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -38,7 +39,7 @@ def ex_glm(
     """
     loss = loss_for(family)
     title = None if family is None else f"{type(family).__name__} ({type(family.link).__name__})"
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(loss, request, offset, exposure, title)
 
 
@@ -49,6 +50,7 @@ def ex_poisson(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -59,7 +61,7 @@ def ex_poisson(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(Poisson(), request, offset, exposure)
 
 
@@ -70,6 +72,7 @@ def ex_logit(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -83,7 +86,7 @@ def ex_logit(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(Logit(), request, offset, exposure)
 
 
@@ -94,6 +97,7 @@ def ex_probit(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -104,5 +108,5 @@ def ex_probit(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(Probit(), request, offset, exposure)

@@ -46,7 +46,7 @@ class LinearFamily(IndexFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        own = (Feature.RESPONSE_ERROR, Feature.PROPORTIONAL, Feature.BERKSON, Feature.LAPLACE)
+        own = (Feature.RESPONSE_ERROR, Feature.PROPORTIONAL, Feature.BERKSON)
         return super().features | {*own, Feature.LIMITS, Feature.LIKELIHOOD, Feature.HC2}
 
     @property
@@ -79,18 +79,17 @@ class LinearFamily(IndexFamily):
     def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> "LinearFamily":
         noise = layout.noise
         exact = len(layout.names) - np.unique(noise.design_columns).size
-        noisy = np.any(sample.error_cov)
-        return replace(
-            self, small_sample=bool(noisy and noise.degree <= 1 and are_many(exact, sample.nobs))
-        )
+        plain = np.any(sample.error_cov) and noise.degree <= 1 and not layout.measurement.rates
+        return replace(self, small_sample=bool(plain and are_many(exact, sample.nobs)))
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        if self.small_sample and (layout.noise.degree > 1 or layout.measurement.rates):
+            raise ValueError(
+                "`small_sample` is for terms that are linear in the noisy variables, without "
+                "mc(). Leave it out."
+            )
         if layout.noise.degree <= 1:
             return least_squares_objective(layout, data, sample, self.small_sample)
-        if self.small_sample:
-            raise ValueError(
-                "`small_sample` is for terms that are linear in the noisy variables. Leave it out."
-            )
         return super().objective(layout, data, sample)
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> "LinearFamily":
@@ -147,7 +146,7 @@ class AbsorbedFamily(LinearFamily):
     @property
     def features(self) -> frozenset[Feature]:
         lacking = (Feature.DASK, Feature.NONLINEAR_TERMS, Feature.LIMITS, Feature.LIKELIHOOD)
-        return super().features - set(lacking)
+        return super().features - {*lacking, Feature.MISCLASSIFIED}
 
     def clusters(self, table: Table) -> Array:
         return table.columns["absorb"][0]

@@ -25,6 +25,7 @@ def ex_ols(
     *,
     absorb: Any = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -35,8 +36,10 @@ def ex_ols(
     ----------
     formula : str
         A patsy formula in which ``me()`` marks the noisy variables: ``me(z, sigma=0.3)``,
-        ``me(z, var=0.09)``, ``me(z, reliability=0.7)``, or replicates, ``me(z1, z2, name="z")``.
-        The response may be marked too.
+        ``me(z, var=0.09)``, ``me(z, reliability=0.7)``, replicates, ``me(z1, z2, name="z")``, or
+        a gold standard, ``me(z, reference=x)``. The response may be marked too. ``mc()`` marks a
+        misclassified column, by its ``sensitivity`` and ``specificity``, a ``matrix`` or a
+        ``reference``.
     data : DataFrame or dict
     subset : array_like, optional
         A boolean for each row, or labels from the index.
@@ -46,6 +49,8 @@ def ex_ols(
     error_cov : DataFrame or array_like, optional
         The error covariance of the variables whose ``me()`` states none: labelled, or (k, k) or
         (n, k, k) in their order of appearance.
+    validation : DataFrame or dict, optional
+        A separate study that holds each ``reference`` beside the variable that it checks.
     weights : str or array_like, optional
         Sampling weights. Like every argument with a value for each row, it may be a column name.
     missing : {"drop", "raise"}
@@ -57,7 +62,7 @@ def ex_ols(
     ExtrapolationModel
         Call its ``fit()``.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     if absorb is None:
         return index_model(losses.SquaredError(), request)
     factors = Role(absorbed_factors(absorb, data), several=True, labels=True, predictive=True)
@@ -73,6 +78,7 @@ def ex_york(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -83,7 +89,7 @@ def ex_york(
     the error bars explain all the scatter. ``fit(cov_type="nonrobust")`` gives York's own standard
     errors. The arguments are those of `ex_ols`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     if not rewrite(formula)[2]:
         raise ValueError(
             "The `formula` of a York fit needs the errors, as in "
@@ -125,7 +131,7 @@ def ex_deming(
                 "known size, use ex_york."
             )
         return formula_model(
-            family, Request(formula, data, subset, missing, eval_env, None, weights)
+            family, Request(formula, data, subset, missing, eval_env, None, weights, None)
         )
     terms = [term for term in terms_of(right) if term]
     noisy = [each.code for each in declared if each.code != left] or [*itertools.chain(*terms)]
@@ -139,6 +145,8 @@ def ex_deming(
     else:
         right = f"me({noisy[0]})" + ("" if [] in terms_of(right) else " - 1")
     marked, error_cov = f"me({left}) ~ {right}", np.diag([ratio, 1.0])
-    spec = specify(family, Request(marked, data, subset, missing, eval_env, error_cov, weights))
+    spec = specify(
+        family, Request(marked, data, subset, missing, eval_env, error_cov, weights, None)
+    )
     spec = with_fitted_scale(replace(spec, layout=replace(spec.layout, formula=formula)))
     return ExtrapolationModel._of(spec)

@@ -60,6 +60,7 @@ def ex_nls(
     start: Mapping[str, float] | None = None,
     mean: Callable[..., Any] | None = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -91,7 +92,7 @@ def ex_nls(
             f"`mean` must be a function, such as lambda x, a, b: a * x / (b + x), not {mean!r}."
         )
     family = NlsFamily("NLS", coefficient_vector("start", start, names))
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return formula_model(family, request, Mean(names, mean))
 
 
@@ -102,6 +103,7 @@ def ex_exp(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -112,7 +114,7 @@ def ex_exp(
 
     The arguments are those of `ex_glm`, without `family`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Exponential(), request, offset, exposure)
 
 
@@ -123,6 +125,7 @@ def ex_sine(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -131,5 +134,5 @@ def ex_sine(
 
     The arguments are those of `ex_ols`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Sine(), request)

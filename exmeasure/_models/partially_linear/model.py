@@ -165,6 +165,7 @@ def ex_plm(
     smooth: Any = None,
     bandwidth: float | None = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -191,5 +192,5 @@ def ex_plm(
         )
     width = None if bandwidth is None else check_between("bandwidth", bandwidth, 0, np.inf)
     family = PartiallyLinearFamily("Partially Linear", width)
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return formula_model(family, request, smooth=Role(smooth, predictive=True))

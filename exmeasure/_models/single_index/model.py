@@ -143,6 +143,7 @@ def ex_vcsim(
     index: str | None = None,
     df: int | None = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -168,5 +169,5 @@ def ex_vcsim(
             "ex_ols with a term like me(z, sigma=0.3):cr(w, df=5)."
         )
     family = SingleIndexFamily("Single Index", None if df is None else check_count("df", df, 2))
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return formula_model(family, request, index=Role(variables, several=True, predictive=True))

@@ -28,6 +28,7 @@ def ex_walsh(
     subset: Any = None,
     *,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -36,5 +37,5 @@ def ex_walsh(
 
     The arguments are those of `ex_ols`.
     """
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return formula_model(WalshFamily("Walsh"), request)

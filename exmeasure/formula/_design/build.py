@@ -1,6 +1,6 @@
 """From a formula and data to a model's specification."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from exmeasure._specification.specification import Specification
 from exmeasure.formula._design.columns import summarise_columns
 from exmeasure.formula._design.encoder import FormulaEncoder
 from exmeasure.formula._design.matrix import Design, FactorShape
+from exmeasure.formula._design.measurement import declared_rates, with_references
 from exmeasure.formula._design.tables import TableMaker, local_data, partitioned_data
 from exmeasure.formula._read.frame_values import FrameValues, read_frame, with_noisy
 from exmeasure.formula._read.plan import Mean, Plan, make_plan
@@ -37,6 +38,7 @@ class Request:
     eval_env: Any
     error_cov: Any
     weights: Any
+    validation: Any
 
 
 def _source(request: Request, family: ModelFamily) -> Source:
@@ -108,10 +110,12 @@ def specify(
     given = arguments | {"weights": request.weights}
     roles = {name: v if isinstance(v, Role) else Role(v) for name, v in given.items()}
     roles = {name: role for name, role in roles.items() if role.value is not None}
-    plan = make_plan(request.formula, scope, request.error_cov, roles, mean)
+    plan = make_plan(request.formula, scope, request.error_cov, request.validation, roles, mean)
     drop, partitioned = request.missing == "drop", source.partitioned
     if plan.response_variables:
         family.check({Feature.RESPONSE_ERROR: f"`{plan.response_name}`"})
+    if plan.comparisons and partitioned:
+        family.check({Feature.REFERENCE: "", Feature.DASK: ""})
     check_plan(plan, roles, partitioned)
     frames = source.frames(plan.columns)
     _learn_transforms(plan, frames)
@@ -123,7 +127,8 @@ def specify(
     columns, name = summarise_columns(plan, values), plan.response_name
     levels = _response_levels(name, columns.response, family)
     encoder = _encoder(plan, columns.factors, family.has_intercept)
-    maker = TableMaker(plan, encoder, family, levels)
+    measurement = declared_rates(plan, values, encoder)
+    maker = TableMaker(plan, encoder, family, levels, measurement)
     role_levels: dict[str, list[pd.Index]] = {}
     if partitioned:
         data = partitioned_data(source, reader, maker)
@@ -131,7 +136,9 @@ def specify(
     else:
         (whole,) = values.collect(lambda each: each)
         table, role_levels = quietly(maker.table, whole)
-        data, doubts = local_data(source, whole.rows, table), plan_doubts(plan, whole)
+        measurement, table, study = quietly(with_references, plan, measurement, whole, table)
+        data = replace(local_data(source, whole.rows, table), study=study)
+        doubts = plan_doubts(plan, whole)
 
     layout = Layout(
         endog_name=name,
@@ -141,9 +148,10 @@ def specify(
         role_levels=role_levels,
         endog_levels=levels,
         notes=_notes(name, levels, columns.dropped, request.weights is not None),
-        doubts=columns.doubts + doubts + [_UNCORRECTED] * (not plan.variables),
+        doubts=columns.doubts + doubts + [_UNCORRECTED] * (not (plan.variables or plan.categories)),
         formula=request.formula,
         encoder=encoder,
+        measurement=measurement,
     )
     spec = Specification.of(family, layout, data)
     warn(spec.layout.doubts)

@@ -11,12 +11,15 @@ from exmeasure._inputs.alignment import aligned, label_codes
 from exmeasure._inputs.checks import role_columns
 from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
 from exmeasure._measurement.response import correlated, limits
+from exmeasure._measurement.validation.model import MeasurementModel
+from exmeasure._measurement.validation.versions import with_versions
 from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._rows.table import Table, compact
 from exmeasure._specification.data import Data, with_codes
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
 from exmeasure.formula._design.encoder import FormulaEncoder
+from exmeasure.formula._design.measurement import at_each_level, recorded_levels
 from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
@@ -35,6 +38,7 @@ class TableMaker:
     encoder: FormulaEncoder
     family: ModelFamily
     levels: list[Any] | None
+    measurement: MeasurementModel
 
     def _response(self, values: FrameValues) -> dict[str, Array]:
         name, rows = self.plan.response_name, values.rows
@@ -88,6 +92,17 @@ class TableMaker:
             return table
         return replace(table, loadings=np.array(np.broadcast_arrays(*table.loadings, *slopes)))
 
+    def _with_versions(self, table: Table, values: FrameValues) -> Table:
+        rates, rows, versions = self.measurement.rates, values.rows, []
+        if not rates:
+            return table
+        for each in at_each_level(self.plan, rates, values):
+            other = self.encoder.table(each.frame, rows, each.factors, table.noisy)
+            other = replace(other, columns=self._response(each))
+            versions.append(self._with_response_loadings(other, each))
+        table = with_versions(table, versions, self.measurement.columns)
+        return table.with_columns(**recorded_levels(self.plan, rates, values))
+
     def table(self, values: FrameValues) -> tuple[Table, dict[str, list[pd.Index]]]:
         """The table, and the labels of the roles that hold any."""
         rows, roles, levels = values.rows, {}, {}
@@ -100,7 +115,7 @@ class TableMaker:
         columns |= role_columns(roles) | self._response(values)
         table = self.encoder.table(values.frame, rows, values.factors, values.noisy[:, rows])
         table = replace(table, error=error, columns=columns)
-        return self._with_response_loadings(table, values), levels
+        return self._with_versions(self._with_response_loadings(table, values), values), levels
 
     def tables(self, values: FrameValues) -> list[Table]:
         return [self.table(values)[0]] if values.count else []

@@ -10,6 +10,7 @@ import patsy
 
 from exmeasure._measurement.variables import SOURCES
 from exmeasure._messages import check_choice, check_keywords
+from exmeasure.formula._parse.gold_standard import GoldStandard, gold_standard
 from exmeasure.formula._parse.syntax import identity
 
 #: The keywords that give the size of an error, and the source that each one chooses.
@@ -33,6 +34,7 @@ class Declaration:
     way : the keyword that gives its error, "replicates", or None if `error_cov` must supply it
     arguments : the text of each keyword that is evaluated on the data
     flag : a keyword that was set to True, such as `berkson`
+    gold : where its true value is found, if the error is known by `reference`
     """
 
     code: str
@@ -42,6 +44,7 @@ class Declaration:
     arguments: dict[str, str]
     flag: str | None = None
     dist: str = "normal"
+    gold: GoldStandard | None = None
 
     @property
     def source(self) -> str:
@@ -62,7 +65,7 @@ class Declaration:
     def _statement(self) -> tuple:
         return (
             tuple(map(identity, self.measurements)),
-            (self.way, self.flag, self.dist),
+            (self.way, self.flag, self.dist, self.gold),
             {keyword: identity(text) for keyword, text in self.arguments.items()},
         )
 
@@ -81,7 +84,7 @@ def _read(text: str) -> Declaration:
         return ast.get_source_segment(text, node) or ""
 
     keywords = {str(each.arg): each.value for each in call.keywords}
-    check_keywords("me()", keywords, (*_WAYS, *_FLAGS, *RESPONSE_KEYWORDS, "dist", "name"))
+    check_keywords("me()", keywords, (*_WAYS, *_FLAGS, *RESPONSE_KEYWORDS, "by", "dist", "name"))
     if not call.args or any(isinstance(a, (ast.Constant, ast.Starred)) for a in call.args):
         raise ValueError(
             f"In `{text}`, each argument without a keyword must be a measurement of the variable, "
@@ -111,8 +114,10 @@ def _read(text: str) -> Declaration:
             measurements[0] if atomic else f"I({measurements[0]})"
         ).name()
     way = ways[0] if ways else None
-    arguments = {k: source(v) for k, v in keywords.items() if k in (*_WAYS, *RESPONSE_KEYWORDS)}
-    return Declaration(code, name, measurements, way, arguments, *_literals(text, keywords, way))
+    gold, sizes = gold_standard(text, keywords), {*_WAYS, *RESPONSE_KEYWORDS} - {"reference"}
+    arguments = {k: source(v) for k, v in keywords.items() if k in sizes}
+    flag, dist = _literals(text, keywords, way)
+    return Declaration(code, name, measurements, way, arguments, flag, dist, gold)
 
 
 def _literals(

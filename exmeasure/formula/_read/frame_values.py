@@ -14,6 +14,7 @@ from exmeasure._types import Array
 from exmeasure.formula._parse.bars import bar_error
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.source import Frame
+from exmeasure.formula._read.validation.categories import labels_of
 from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value, missing_rows
 from exmeasure.formula._read.variables import no_noise
 
@@ -42,6 +43,9 @@ class FrameValues:
 
 def with_noisy(plan: Plan, frame: Frame) -> tuple[list[Array], Array]:
     measured = [variable.measure(frame) for variable in plan.variables]
+    for each in plan.comparisons:
+        if each.variable is not None:
+            measured[each.variable] = each.roughly_true(frame)[None]
     return measured, np.array(list(map(row_means, measured))).reshape(-1, frame.size)
 
 
@@ -79,6 +83,8 @@ def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> Frame
     gaps |= {
         name: ~frame.complete([name]) for name in (plan.function.columns if plan.function else ())
     }
+    needed = [c.recorded for c in plan.categories] + [e for c in plan.comparisons for e in c.own.by]
+    gaps |= {each.text: labels_of(each, frame).codes < 0 for each in needed}
     keep = ~np.any(list(gaps.values()), axis=0)
     surprises: Counter[str] = Counter()
     for variable, values in zip(plan.variables, measured, strict=True):

@@ -9,12 +9,16 @@ import patsy
 
 from exmeasure._messages import quoted
 from exmeasure.formula._parse.bars import bar_operands
+from exmeasure.formula._parse.categories import Misclassification, without_categories
 from exmeasure.formula._parse.declarations import rewrite
+from exmeasure.formula._parse.gold_standard import GoldStandard
 from exmeasure.formula._parse.syntax import identity, parse
 from exmeasure.formula._parse.terms import summands, terms_of
 from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.roles import BoundRole, Role
 from exmeasure.formula._read.scope import Scope
+from exmeasure.formula._read.validation.categories import Category
+from exmeasure.formula._read.validation.comparisons import Comparison, study_source
 from exmeasure.formula._read.variables import JointCovariance, Variable
 
 
@@ -35,6 +39,8 @@ class Plan:
     labels : each factor's name in the results
     roles : the expressions of `weights`, `offset` and the like
     alternatives : for each term ``a | b``, its sides
+    categories : the misclassified columns
+    comparisons : the variables and columns that have a gold standard
     """
 
     response: list[Expression]
@@ -46,6 +52,8 @@ class Plan:
     function: Expression | None
     roles: dict[str, BoundRole]
     alternatives: dict[str, list[Expression]]
+    categories: list[Category]
+    comparisons: list[Comparison]
 
     @property
     def response_name(self) -> str:
@@ -74,6 +82,8 @@ class Plan:
         return [
             *(each for each in self.response if not each.noisy),
             *stated,
+            *(each.recorded for each in self.categories),
+            *(e for each in self.comparisons for e in each.own.expressions),
             *(e for role in self.roles.values() for e in role.expressions),
         ]
 
@@ -107,8 +117,17 @@ def _function(right: str, scope: Scope, forms: Mapping[str, int], mean: Mean) ->
 
 
 def make_plan(
-    formula: str, scope: Scope, error_cov: Any, roles: Mapping[str, Role], mean: Mean | None
+    formula: str,
+    scope: Scope,
+    error_cov: Any,
+    validation: Any,
+    roles: Mapping[str, Role],
+    mean: Mean | None,
 ) -> Plan:
+    misclassified: list[Misclassification] = []
+    # A function of the user's own that is called mc keeps its meaning.
+    if isinstance(formula, str) and not callable(scope.variable("mc")):
+        formula, misclassified = without_categories(formula)
     left, right, declarations = rewrite(formula)
     for each in declarations:
         twice = [term.strip() for term in right.split("+")].count(each.code) > 1
@@ -127,6 +146,16 @@ def make_plan(
         if (sides := bar_operands(code))
     }
     bound = {name: role.bind(name, scope) for name, role in roles.items()}
+    categories = [Category.bind(each, scope) for each in misclassified]
+    compared: list[tuple[str, int | None, str, GoldStandard]] = [
+        *((d.name, m, d.measurements[0], d.gold) for m, d in enumerate(declarations) if d.gold),
+        *(
+            (c.name, None, d.code, d.gold)
+            for c, d in zip(categories, misclassified, strict=True)
+            if d.gold
+        ),
+    ]
+    study = study_source(validation, bool(compared))
     return Plan(
         response=[Expression(text, scope, forms) for text in summands(left, "formula")],
         variables=variables,
@@ -137,4 +166,6 @@ def make_plan(
         function=None if mean is None else _function(right, scope, forms, mean),
         roles=bound,
         alternatives=alternatives,
+        categories=categories,
+        comparisons=[Comparison.bind(*each, scope, study) for each in compared],
     )

@@ -45,6 +45,40 @@ def _refuse_exact_uses(plan: Plan) -> None:
                     )
 
 
+def _check_validated(plan: Plan) -> None:
+    """A misclassified column is corrected in the terms or the response, and nowhere else."""
+    exact = [
+        *(e for v in plan.variables for e in (*v.measurements, *v.arguments.values())),
+        *(e for role in plan.roles.values() for e in role.expressions),
+    ]
+    for name in (each.name for each in plan.categories):
+        in_response = any(name in each.columns for each in plan.response)
+        others = exact + plan.covariates * in_response
+        if other := next((each for each in others if name in each.columns), None):
+            raise ValueError(
+                f"`{other.text}` uses the misclassified `{name}`, where its errors cannot be "
+                "followed. Use another column there."
+            )
+        if in_response and len(plan.response) > 1:
+            raise ValueError(
+                f"mc() cannot correct the counts in `{plan.response_name}`. Give a row for each "
+                "trial, or for each outcome with its count as `weights`."
+            )
+    wrong = {c.name for c in plan.categories}.union(*(v.columns for v in plan.variables))
+    for each in plan.comparisons:
+        for other in each.own.expressions[1:]:
+            if shared := sorted(wrong & set(other.columns)):
+                raise ValueError(
+                    f"The `reference` and `by` of `{each.name}` must be exact, but `{other.text}` "
+                    f"uses {quoted(shared)}, which has error. Use another column."
+                )
+        if each.variable is not None and any("corr" in v.arguments for v in plan.variables):
+            raise ValueError(
+                "`corr` is for stated errors. If both variables have a `reference`, the "
+                "correlation of their errors is estimated; leave `corr` out."
+            )
+
+
 def _refuse_by_partition(plan: Plan) -> None:
     for variable in plan.variables:
         if "reliability" in variable.arguments and variable.arguments["reliability"].columns:
@@ -105,6 +139,7 @@ def plan_doubts(plan: Plan, values: FrameValues | None) -> list[str]:
 def check_plan(plan: Plan, roles: Mapping[str, Role], partitioned: bool) -> None:
     """`roles` are the arguments with a value for each row, as the user gave them."""
     _refuse_exact_uses(plan)
+    _check_validated(plan)
     if partitioned:
         _refuse_by_partition(plan)
     for role, value in ((role, each.value) for role, each in roles.items()):

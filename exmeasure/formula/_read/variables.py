@@ -73,7 +73,7 @@ class Variable:
             if each.is_name and any(frame[name].dtype.kind == "b" for name in each.columns):
                 raise ValueError(
                     f"`{each.text}` is not numeric but boolean. me() is for normal error in a "
-                    "continuous variable, not for misclassification."
+                    "continuous variable; for misclassification, use mc()."
                 )
         return np.array([one_column(each, frame) for each in self.measurements])
 

@@ -1,0 +1,1 @@
+"""Errors that are not normal, which are undone by a signed mean over versions of each row."""

@@ -1,0 +1,96 @@
+"""The versions of a block, and their weights at each lambda.
+
+A misclassified row has a version for each level, weighted by a power of the rates. For Laplace
+error the corrected loss is f + lambda sigma**2 f'' / 2 (Hong and Tamer 2003, Journal of
+Econometrics 117, 1-19), so a row has a version for each node of a second difference.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from exmeasure._measurement.validation.model import MeasurementModel, Move
+from exmeasure._measurement.validation.versions import version
+from exmeasure._messages import quoted
+from exmeasure._objectives.base import Block
+from exmeasure._rows.table import Table
+from exmeasure._types import Array
+
+# The nodes, in standard deviations of the error, and their weights in half a second derivative.
+_STEP = 0.25
+_NODES = _STEP * np.arange(-2, 3)
+_HALF_CURVATURE = np.array([-1, 16, -30, 16, -1]) / (24 * _STEP**2)
+
+_MOST_VERSIONS = 625
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """How the versions are made.
+
+    Attributes
+    ----------
+    laplace : the noisy variables whose error is Laplace's
+    variances : for every noisy variable, what multiplies `Table.error`
+    basis : maps the design's columns to working coordinates; None if the model has no design
+    strength : multiplies the power of the rates
+    held : from this lambda on, these errors stay undone while normal noise is added. None if they
+        follow lambda too.
+    """
+
+    measurement: MeasurementModel
+    laplace: list[int]
+    variances: Array
+    move: Move
+    basis: Array | None
+    strength: float = 1.0
+    held: float | None = None
+
+    def rescaled(self, factors: Array | float) -> "Mixture":
+        """A single factor scales every error, and one for each noisy variable only theirs."""
+        strength = self.strength * (1.0 if np.ndim(factors) else float(factors))
+        return replace(self, variances=self.variances * factors, strength=strength)
+
+    def _own(self, lam: float) -> float:
+        if self.held is None:
+            return lam
+        return -1.0 if lam >= self.held else -lam / self.held
+
+    def _tables(self, table: Table, lam: float) -> Iterator[tuple[Table, Array]]:
+        columns = self.measurement.columns
+        for v, weight in enumerate(self.measurement.weights(table, lam * self.strength)):
+            if not weight.any():
+                continue
+            at_level = version(table, v, columns) if self.measurement.rates else table
+            if not self.laplace or lam == 0:
+                yield at_level, weight
+                continue
+            error = table.error if table.error.ndim == 2 else np.diagonal(table.error).T
+            sigma = np.sqrt(error * self.variances[:, None])[self.laplace]
+            stencil = (_NODES == 0) + lam * _HALF_CURVATURE
+            for nodes in map(list, np.ndindex(*[_NODES.size] * len(self.laplace))):
+                noisy = table.noisy.copy()
+                noisy[self.laplace] += sigma * _NODES[nodes, None]
+                yield self.move(at_level, noisy), weight * stencil[nodes].prod()
+
+    def blocks(self, block: Block, lam: float) -> Iterator[Block]:
+        """The versions, whose weights sum in each row to the block's own."""
+        for table, weight in self._tables(block.table, self._own(lam)):
+            z = block.z
+            if self.basis is not None:
+                change = table.exog - block.table.exog
+                moved = np.flatnonzero(change.any(axis=1))
+                z = z + self.basis[moved].T @ change[moved]
+            yield replace(block, table=table, w=block.w * weight, z=z)
+
+
+def check_version_count(levels: Mapping[str, int]) -> None:
+    """`levels` has the number of versions that each variable calls for."""
+    if (count := math.prod(levels.values())) > _MOST_VERSIONS:
+        raise ValueError(
+            f"The errors of {quoted(levels)} would need {count} versions of each row, and the "
+            f"most is {_MOST_VERSIONS}: one for each combination of levels, times five for each "
+            "Laplace error. Merge levels, or correct fewer variables."
+        )

@@ -1,0 +1,106 @@
+"""A family's objective under a measurement model: calibrated, with its versions and nuisance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from exmeasure._measurement.sample import SampleSummary, summarise_sample
+from exmeasure._messages import NoSolutionError
+from exmeasure._objectives.base import Nuisance, Objective
+from exmeasure._objectives.versions.mixture import Mixture, check_version_count
+from exmeasure._objectives.versions.objective import over_versions
+from exmeasure._rows.pieces import LocalRows
+from exmeasure._rows.table import Table
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily
+from exmeasure._types import Array
+
+# A direction of the measurement model with less of the variance than this has none.
+_NO_VARIANCE = 1e-10
+
+
+def calibrated(layout: Layout, data: Data) -> tuple[Layout, Data]:
+    """With the measurement model estimated from the validated rows, and applied to all."""
+    if not layout.measurement.validated:
+        return layout, data
+    model = layout.measurement.estimated(data.table("`reference`"), data.study)[0]
+    layout = replace(layout, measurement=model)
+    return layout, _applied(layout, data)
+
+
+def _applied(layout: Layout, data: Data) -> Data:
+    def applied(table: Table) -> Table:
+        table = layout.measurement.applied(table, layout.moved)
+        for j in layout.noise.design_columns:
+            if not np.isfinite(table.exog[j]).all():
+                raise NoSolutionError(
+                    f"`{layout.names[j]}` is undefined at some calibrated values. State the error on the "
+                    "scale that enters the model, as in me(np.log(z), reference=np.log(x))."
+                )
+        return table
+
+    return data.mapped(applied)
+
+
+def corrected_objective(
+    family: ModelFamily, layout: Layout, data: Data, sample: SampleSummary
+) -> Objective:
+    """The family's objective, summed over versions of the rows if some errors are not normal."""
+    objective, measurement = family.objective(layout, data, sample), layout.measurement
+    laplace = layout.noise.laplace if family.needs_normal_error(layout) else []
+    if not laplace and not measurement.rates:
+        return objective
+    check_version_count(
+        {layout.noise.names[m]: 5 for m in laplace}
+        | {rates.name: len(rates.levels) for rates in measurement.rates}
+    )
+    designed = layout.encoder is not None and layout.encoder.design_info is not None
+    basis = objective.coordinates.basis[: len(layout.names)] if designed else None
+    return over_versions(
+        objective, Mixture(measurement, laplace, sample.scales, layout.moved, basis)
+    )
+
+
+def with_nuisance(
+    build: Callable[[Layout, Data, SampleSummary], Objective],
+    layout: Layout,
+    data: Data,
+    sample: SampleSummary,
+) -> Objective:
+    """What `build` makes, with all that a covariance needs to allow for the measurement model."""
+    if not layout.measurement.validated:
+        return build(layout, data, sample)
+    table = data.table("`reference`")
+    influences = layout.measurement.estimated(table, data.study)[1]
+    sizes = np.linalg.norm(influences, axis=1, keepdims=True)
+    scaled = influences / np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    roots, vectors = np.sqrt(values[values > _NO_VARIANCE]), vectors[:, values > _NO_VARIANCE]
+    if not roots.size:
+        return build(layout, data, sample)
+    inside, outside = np.split((vectors / roots).T @ scaled, [len(table)], axis=1)
+
+    def at(step: Array) -> Objective:
+        model = layout.measurement.moved(sizes * vectors * roots @ step)
+        other = replace(layout, measurement=model)
+        if not model.lines:
+            return build(other, data, sample)
+        moved = _applied(other, data)
+        return build(other, moved, summarise_sample(moved.tables, layout.noise))
+
+    marked = replace(data, tables=LocalRows([table.with_columns(nuisance=inside)]))
+    return replace(build(layout, marked, sample), nuisance=Nuisance(at, outside @ outside.T))
+
+
+def recorded_objective(family: ModelFamily, layout: Layout, data: Data) -> Objective:
+    """The objective whose minimum at lambda = 0 ignores every error, and every reference."""
+    if layout.measurement.validated:
+        data = data.mapped(lambda table: layout.measurement.as_recorded(table, layout.moved))
+    return family.objective(layout, data, summarise_sample(data.tables, layout.noise))
+
+
+def resampled_study(study: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Array]:
+    size = next((column.shape[1] for column in study.values()), 0)
+    rows = rng.integers(size, size=size) if size else np.zeros(0, int)
+    return {role: column[:, rows] for role, column in study.items()}

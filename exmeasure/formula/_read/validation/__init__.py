@@ -1,0 +1,1 @@
+"""Misclassified columns and gold standards, bound to the data and to any separate study."""
