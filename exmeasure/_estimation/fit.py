@@ -24,6 +24,7 @@ class Fit:
     lost : whether the direct minimum folds before lambda = -1, or too soon after
     weak : the coefficients that are barely identified
     quadrature_error : how far a finer rule would move the estimate, in standard errors
+    assumed, required, statistics : those of the `Likelihood`, if that was the route
     """
 
     method: str
@@ -39,6 +40,9 @@ class Fit:
     lost: bool = False
     weak: list[str] = field(default_factory=list)
     quadrature_error: float = 0.0
+    assumed: str = ""
+    required: str = ""
+    statistics: dict[str, float] = field(default_factory=dict)
 
     @property
     def source(self) -> Path:
@@ -52,6 +56,11 @@ class Fit:
         return self.naive_converged and self.source.converged
 
     def extrapolated(self, extrapolant: Any, names: Sequence[str]) -> "Fit":
+        if self.required:
+            raise ValueError(
+                f"Only the likelihood route allows for {self.required} in this model, so an "
+                "extrapolated estimate would be wrong."
+            )
         assert self.path is not None
         estimate = extrapolate(self.path, extrapolant, self.degree, names)
         return replace(
@@ -61,4 +70,6 @@ class Fit:
             method="extrapolate",
             solution=None,
             lost=self.lost and not self.solution,
+            assumed="",
+            statistics={},
         )

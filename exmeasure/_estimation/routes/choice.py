@@ -8,6 +8,7 @@ from exmeasure._estimation.problem import Problem
 from exmeasure._estimation.routes.direct import attempt_direct, direct
 from exmeasure._estimation.routes.extrapolated import extrapolated
 from exmeasure._estimation.routes.fitter import Fitter
+from exmeasure._estimation.routes.likelihood import likelihood
 from exmeasure._estimation.solving.naive import Naive
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._rows.pieces import quietly
@@ -23,6 +24,7 @@ ROUTES: dict[str, Callable[[Fitter], Fit]] = {
     "auto": _automatic,
     "direct": direct,
     "extrapolate": extrapolated,
+    "likelihood": likelihood,
 }
 
 
