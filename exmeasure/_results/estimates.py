@@ -90,6 +90,8 @@ class CorrectedEstimates(LabelledInference):
         return self._by_lambda([standard_errors(s @ path.blocks[k, :, k] @ s.T) for k, s in each])
 
     def _moments(self) -> tuple[Array, Array]:
+        if self.method == "likelihood":
+            raise ValueError("`omega0` and `omega1` belong to the direct and extrapolated routes.")
         if self._omegas is None:
             source, objective = self._fit.source, self._spec.objective("`omega0` or `omega1`")
             solved = list(zip(source.minima, source.lambdas, strict=True))[: source.shown]

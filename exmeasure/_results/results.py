@@ -192,7 +192,8 @@ class ExtrapolationResults(CorrectedEstimates):
     def _complete(self) -> None:
         """Compute what would otherwise be computed from the rows when it is asked for."""
         if self._spec.data is not None:
-            self._moments()
+            if self.method != "likelihood":
+                self._moments()
             try:
                 self._solved_path()
             except NoSolutionError:

@@ -47,6 +47,8 @@ def _errors(results: CorrectedEstimates) -> Panel:
 def _notes(results: CorrectedEstimates) -> list[str]:
     spec, kwds, check = results._spec, results.cov_kwds, results.extrapolation_check
     notes = spec.layout.notes + spec.family.notes()
+    if results._fit.assumed:
+        notes.append(results._fit.assumed)
     if results._fit.source.pinned:
         notes.append(
             "The uncorrected fit lies on tied responses and gives the noisy variables no effect, "

@@ -9,7 +9,8 @@ import pandas as pd
 
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
-from exmeasure._estimation.problem import Problem
+from exmeasure._estimation.problem import Likelihood, Problem
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import check_finite
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
@@ -128,6 +129,12 @@ class ModelFamily:
         return self
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        raise NotImplementedError
+
+    def likelihood(
+        self, layout: Layout, objective: Objective, naive: Array, solver: Solver
+    ) -> Likelihood:
+        """For a family that takes that route: the likelihood of the rows of its `objective`."""
         raise NotImplementedError
 
     def finished(self, data: Data, coefs: Array) -> "ModelFamily":

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,9 @@ class Specification:
         return self.family.objective(self.layout, self.rows(purpose), self.sample)
 
     def problem(self, purpose: str) -> Problem:
-        return Problem(self.objective(purpose), self.family.coef_names(self.layout), self._resample)
+        names = self.family.coef_names(self.layout)
+        likelihood = partial(self.family.likelihood, self.layout)
+        return Problem(self.objective(purpose), names, self._resample, likelihood)
 
     def _resample(self, rng: np.random.Generator) -> Objective:
         """The objective on rows or clusters drawn with replacement, its error estimated anew."""

@@ -137,7 +137,7 @@ _ESTIMATE = Record(
 )
 FIT = Record(
     Fit, "method", "naive", "naive_converged", "noise_fraction", "solitary", "extrapolant",
-    "degree", "lost", "weak", "quadrature_error",
+    "degree", "lost", "weak", "quadrature_error", "assumed", "required", "statistics",
     Entry("estimate", _ESTIMATE), Entry("solution", _PATH), Entry("path", _PATH),
 )
 # fmt: on

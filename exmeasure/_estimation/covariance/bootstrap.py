@@ -1,6 +1,6 @@
 """The bootstrap: the same path, solved again on resamples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,11 +40,21 @@ def bootstrapped(
 ) -> Path:
     """`path` with its covariance taken from refits, each by the same route on the same grid."""
     start, solver = problem.objective.coordinates.coefficients(naive.theta), Solver(options.maxiter)
+
+    def draw(rng: np.random.Generator) -> Array:
+        return _draw(problem.resample(rng), start, path, solver, problem.names)
+
+    return with_draws(path, draw, options, progress)
+
+
+def with_draws(
+    path: Path, draw: Callable[[np.random.Generator], Array], options: Options, progress: Progress
+) -> Path:
+    """`draw` fits one resample, or raises a `NoSolutionError`."""
     draws = []
     for done, seed in enumerate(np.random.SeedSequence(options.seed).spawn(options.n_boot), 1):
         try:
-            objective = problem.resample(np.random.default_rng(seed))
-            draws.append(_draw(objective, start, path, solver, problem.names))
+            draws.append(draw(np.random.default_rng(seed)))
         except NoSolutionError:
             pass
         progress.bar("Bootstrap", done, options.n_boot)
