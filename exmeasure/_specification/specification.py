@@ -193,7 +193,9 @@ class Specification:
         return objective.coordinates.coefficients(naive.theta)
 
     def problem(self, purpose: str) -> Problem:
-        return Problem(self.objective(purpose), self.family.coef_names(self.layout), self._resample)
+        names = self.family.coef_names(self.layout)
+        likelihood = partial(self.family.likelihood, self.layout)
+        return Problem(self.objective(purpose), names, self._resample, likelihood)
 
     def _resample(self, rng: np.random.Generator) -> Objective:
         """The objective on rows or clusters drawn with replacement, its error estimated anew."""
