@@ -240,7 +240,7 @@ class ExtrapolationModel(LikelihoodModel):
         model = self if spec is self._spec else self._of(spec)
         spec, method = spec.routed(method, extrapolant, cov_type)
         spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
-        doubts = spec.copies_doubts(covariance) + spec.selection_doubts()
+        doubts = spec.copies_doubts(covariance) + spec.selection_doubts(method)
         start = None
         if start_params is not None:
             start = coefficient_vector(

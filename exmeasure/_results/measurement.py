@@ -74,7 +74,7 @@ def error_notes(spec: Specification) -> list[str]:
     if model.validated:
         notes.append("Standard errors allow for estimating the measurement model.")
     notes += [
-        f"`{each.name}` enters as a number. For a term for each level, write C(mc({each.name}, ...))."
+        f"`{each.name}` enters as a number. For a term for each level, write C(mc(...))."
         for each in model.rates
         if len(each.levels) > 2 and each.name in spec.layout.names
     ]

@@ -26,6 +26,7 @@ from exmeasure._specification.family import ModelFamily, are_many
 from exmeasure._specification.validated import (
     calibrated,
     corrected_objective,
+    likelihood_of,
     recorded_objective,
     resampled_study,
     with_nuisance,
@@ -103,7 +104,9 @@ class Specification:
                 f"Only the likelihood route allows for {needed} in this model. Leave `method` and "
                 "`extrapolant` out."
             )
-        if needed or method == "likelihood":
+        if self.layout.measurement.rates and self._sums_over_levels(method, extrapolant, needed):
+            method = "likelihood"
+        elif needed or method == "likelihood":
             method, used[Feature.LIKELIHOOD] = "likelihood", needed and f"needed for {needed}"
         for feature in (Feature.HC2, Feature.NONROBUST):
             if str(cov_type).upper() == feature.name:
@@ -111,6 +114,25 @@ class Specification:
         family.check(used)
         family, method = family.routed(method, extrapolant)
         return replace(self, family=family), method
+
+    def _sums_over_levels(self, method: str, extrapolant: Any, needed: str) -> bool:
+        """Whether a model with mc() takes the likelihood route, as a binary one does by default."""
+        asked = bool(needed) or method == "likelihood"
+        if not asked and (method != "auto" or extrapolant is not None):
+            return False
+        possible = (
+            Feature.MISCLASSIFIED_RESPONSE in self.family.features and not self.layout.noise.names
+        )
+        possible = possible and not self.rows("Fitting").tables.sum(
+            lambda table: int("trials" in table.columns or not np.isin(table.endog, (0, 1)).all())
+        )
+        if asked and not possible:
+            raise ValueError(
+                f"With mc(), the likelihood route{needed and f', which is needed for {needed},'} is "
+                "for a binary model of a 0/1 response, with no me() term. "
+                + ("Leave one of them out." if needed else "Leave `method` out.")
+            )
+        return possible
 
     def copies_doubts(self, covariance: CovarianceRequest) -> list[str]:
         if covariance.clustered or not self.sample.copied:
@@ -121,10 +143,15 @@ class Specification:
             "intervals are too narrow. Pass the subject as fit(groups=...)."
         ]
 
-    def selection_doubts(self) -> list[str]:
-        """Warnings that the validated rows were not chosen at random."""
-        layout, found = self.layout, []
-        for part in layout.measurement.validated:
+    def selection_doubts(self, method: str) -> list[str]:
+        """Warnings that the validated rows were not chosen at random.
+
+        A likelihood that estimates the rates itself holds under any choice by what was recorded.
+        """
+        layout, model, found = self.layout, self.layout.measurement, []
+        for part in (
+            model.lines if method == "likelihood" and not model.separate else model.validated
+        ):
             table = layout.measurement.as_recorded(self.rows("Fitting").table(""), layout.moved)
             if names := chosen_by(part, table, layout.endog_name):
                 found.append(selection_doubt(part, names, "weights" in table.columns))
@@ -194,7 +221,7 @@ class Specification:
 
     def problem(self, purpose: str) -> Problem:
         names = self.family.coef_names(self.layout)
-        likelihood = partial(self.family.likelihood, self.layout)
+        likelihood = partial(likelihood_of, self.family, self.layout)
         return Problem(self.objective(purpose), names, self._resample, likelihood)
 
     def _resample(self, rng: np.random.Generator) -> Objective:

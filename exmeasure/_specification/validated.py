@@ -5,11 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from exmeasure._estimation.problem import Likelihood
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
-from exmeasure._messages import NoSolutionError
+from exmeasure._measurement.validation.model import MeasurementModel
+from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Nuisance, Objective
+from exmeasure._objectives.versions.latent import latent_levels
 from exmeasure._objectives.versions.mixture import Mixture, check_version_count
-from exmeasure._objectives.versions.objective import over_versions
+from exmeasure._objectives.versions.objective import VersionedObjective, over_versions
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
@@ -35,8 +39,8 @@ def _applied(layout: Layout, data: Data) -> Data:
         for j in layout.noise.design_columns:
             if not np.isfinite(table.exog[j]).all():
                 raise NoSolutionError(
-                    f"`{layout.names[j]}` is undefined at some calibrated values. State the error on the "
-                    "scale that enters the model, as in me(np.log(z), reference=np.log(x))."
+                    f"`{layout.names[j]}` is undefined at some calibrated values. State the error "
+                    "on the scale of the model, as in me(np.log(z), reference=np.log(x))."
                 )
         return table
 
@@ -104,3 +108,33 @@ def resampled_study(study: Mapping[str, Array], rng: np.random.Generator) -> dic
     size = next((column.shape[1] for column in study.values()), 0)
     rows = rng.integers(size, size=size) if size else np.zeros(0, int)
     return {role: column[:, rows] for role, column in study.items()}
+
+
+def likelihood_of(
+    family: ModelFamily, layout: Layout, objective: Objective, naive: Array, solver: Solver
+) -> Likelihood:
+    """The family's likelihood, summed over any true levels, and with the objective's nuisance."""
+
+    def make(plain: Objective) -> Likelihood:
+        if not isinstance(plain, VersionedObjective):
+            return family.likelihood(layout, plain, naive, solver)
+        latent = latent_levels(plain, plain.inner, plain.coordinates.theta(naive))
+        return Likelihood(latent, _assumed_of_levels(layout.measurement, latent.joint))
+
+    found, nuisance = make(objective), objective.nuisance
+    if nuisance is None:
+        return found
+    carried = replace(nuisance, at=lambda step: make(nuisance.at(step)).objective)
+    return replace(found, objective=replace(found.objective, nuisance=carried))
+
+
+def _assumed_of_levels(model: MeasurementModel, joint: list[str]) -> str:
+    covariates = [each.name for each in model.rates if not each.response]
+    return (
+        "The likelihood sums over the true levels"
+        + f", with a logit model for {quoted(covariates)} given the exact covariates"
+        * bool(covariates)
+        + "."
+        + " It estimates the rates afresh from all rows; the table has the validated rows' own."
+        * bool(joint)
+    )

@@ -124,7 +124,7 @@ _RATES = Record(
     "by_response",
 )
 _MEASUREMENT = Record(
-    MeasurementModel, "columns", "correlations",
+    MeasurementModel, "columns", "correlations", "separate",
     Entry("lines", Each(_LINE)), Entry("rates", Each(_RATES)),
 )
 _LAYOUT = Record(

@@ -30,12 +30,14 @@ class MeasurementModel:
     ----------
     columns : the design columns that a misclassified covariate enters
     correlations : between the errors of each pair of `lines`
+    separate : whether a separate study has some or all of the validated rows
     """
 
     lines: list[Line] = field(default_factory=list)
     rates: list[Rates] = field(default_factory=list)
     columns: Array = field(default_factory=lambda: np.zeros(0, np.intp))
     correlations: Array = field(default_factory=no_values)
+    separate: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.lines or self.rates)

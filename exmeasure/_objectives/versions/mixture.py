@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._measurement.validation.model import MeasurementModel, Move
-from exmeasure._measurement.validation.versions import version
+from exmeasure._measurement.validation.versions import version, version_count
 from exmeasure._messages import quoted
 from exmeasure._objectives.base import Block
 from exmeasure._rows.table import Table
@@ -78,12 +78,23 @@ class Mixture:
     def blocks(self, block: Block, lam: float) -> Iterator[Block]:
         """The versions, whose weights sum in each row to the block's own."""
         for table, weight in self._tables(block.table, self._own(lam)):
-            z = block.z
-            if self.basis is not None:
-                change = table.exog - block.table.exog
-                moved = np.flatnonzero(change.any(axis=1))
-                z = z + self.basis[moved].T @ change[moved]
-            yield replace(block, table=table, w=block.w * weight, z=z)
+            yield self._block(block, table, block.w * weight)
+
+    def levels(self, block: Block) -> list[Block]:
+        """The block at each combination of levels, with weights of 1."""
+        tables = (
+            version(block.table, v, self.measurement.columns)
+            for v in range(version_count(block.table))
+        )
+        return [self._block(block, table, np.ones(len(table))) for table in tables]
+
+    def _block(self, block: Block, table: Table, w: Array) -> Block:
+        z = block.z
+        if self.basis is not None:
+            change = table.exog - block.table.exog
+            moved = np.flatnonzero(change.any(axis=1))
+            z = z + self.basis[moved].T @ change[moved]
+        return replace(block, table=table, w=w, z=z)
 
 
 def check_version_count(levels: Mapping[str, int]) -> None:

@@ -174,4 +174,8 @@ def with_references(
         rates[each.name] = replace(
             rates[each.name], reference=each.reference, groups=by.labels, by_response=by_response
         )
-    return replace(model, lines=lines, rates=list(rates.values())), table, study
+    return (
+        replace(model, lines=lines, rates=list(rates.values()), separate=bool(study)),
+        table,
+        study,
+    )
