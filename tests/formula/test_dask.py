@@ -32,7 +32,7 @@ def test_every_index_loss(frame, case):
     ("terms", "options"),
     [
         ("me(z, z2) * site + center(b)", {"weights": "times"}),
-        ("me(z, reliability=0.8) + bs(a, df=4) + C(school, Treatment(3))", {}),
+        ("me(z, reliability=0.8) + bs(a, df=4) + C(school // 5, Treatment(3))", {}),
         ("standardize(me(z, sigma=sd)) + I(z**2)", {"offset": "b / 9"}),
         ("me(z) + me(a)", {"error_cov": [[0.16, 0.02], [0.02, 0.04]]}),
     ],

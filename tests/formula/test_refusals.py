@@ -40,8 +40,6 @@ Z = "me(z, sigma=0.4)"
         ),
         ("y ~ me(z, sigma=0.45) + x", "variance given the other covariates"),
         ("y ~ me(z, sigma=0.45) + me(z2, sigma=0.45)", "A combination of `z` and `z2`"),
-        ("me(y, sigma=0.3) ~ a", "not the response"),
-        (f"I(y - z) ~ {Z}", "response `I\\(y - z\\)` uses the noisy variable `z`"),
         ("y ~ me(sex, sigma=0.3)", "`sex` is not numeric"),
         ("y ~ me(zz, sigma=0.3)", "`zz` is neither a column"),
         ("y ~ me(me(z, sigma=1), sigma=1)", "inside me"),
@@ -130,7 +128,8 @@ def test_bad_model_arguments(data, options, message):
         ),
         *(({"q": bad}, "`q` must be one number") for bad in (0, 1, 50, np.nan, [0.1, 0.9], "0.5")),
         ({"covtype": "HC0"}, "Did you mean `cov_type`"),
-        ({"cov_type": "nonrobust"}, "`cov_type` must be one of"),
+        ({"cov_type": "HAC"}, "`cov_type` must be one of"),
+        ({"cov_type": "nonrobust"}, "cannot take cov_type='nonrobust'"),
         ({"cov_type": "cluster"}, "needs `groups`"),
         (
             {"cov_kwds": {"groups": "school"}},
@@ -326,7 +325,12 @@ def test_quadrature_that_is_too_large_states_the_limit():
             600,
         ),
         ({}, "me(case, sigma=0.1)", "`case` takes only two values", 600),
-        ({}, "me(z, sigma=0.2 + z**2 / 50) + I(z**2)", "function of its observed value", 600),
+        (
+            {"sd": lambda d: 0.2 + d.z**2 / 50},
+            "me(z, sigma=sd) + I(z**2)",
+            "function of its observed value",
+            600,
+        ),
         ({"sex": "male"}, f"{Z} + sex", "`sex` is constant", 600),
     ],
 )

@@ -105,15 +105,17 @@ def test_replicates_may_be_missing(data):
 
 
 @pytest.mark.parametrize(
-    ("second", "message"),
+    ("first", "second", "message"),
     [
-        ("z2 + 0.3", "different means: `z` minus"),
-        ("z + b * np.exp(x / 2) / 3", "grows with their level"),
+        ("z", "z2 + 0.3", "different means: `z` minus"),
+        ("x + (z - x) * exp(x / 3)", "x + (z2 - x) * exp(x / 3)", "grows with their level"),
+        ("x + 0.4 * b", "x", r"not alike.*me\(z, reference=other\)"),
     ],
 )
-def test_replicates_that_contradict_the_model_are_reported(data, second, message):
+def test_replicates_that_contradict_the_model_are_reported(data, first, second, message):
+    changed = data.assign(z=data.eval(first), other=data.eval(second))
     with pytest.warns(MeasurementErrorWarning, match=message):
-        results = fit("y ~ me(z, other)", data.assign(other=eval(second, {"np": np, **data})))
+        results = fit("y ~ me(z, other)", changed)
     assert "Warning: The" in str(results.summary())
 
 

@@ -96,7 +96,7 @@ def test_prediction_takes_true_values_and_keeps_labels(data):
 
 
 def test_prediction_under_a_transformed_name(data):
-    results = smf.ex_ols("y ~ me(np.log(positive), sigma=sd)", data).fit()
+    results = smf.ex_ols("y ~ me(np.log(positive), sigma=sd / 2)", data).fit()
     expected = results.params @ [1, np.log(2)]
     assert results.predict({"positive": 2})[0] == pytest.approx(expected)
     assert results.predict({"np.log(positive)": np.log(2)})[0] == pytest.approx(expected)
