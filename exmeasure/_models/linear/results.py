@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
-from exmeasure._messages import strict_keywords
+from exmeasure._messages import NoSolutionError, strict_keywords
 from exmeasure._models.linear.plot import LinePlot
 from exmeasure._models.linear.scatter import Scatter
 from exmeasure._results.panels import Panel, interval_heads, number
@@ -59,6 +60,15 @@ class YorkResults(ExtrapolationResults):
 
     @property
     def mswd(self) -> float:
-        """The mean squared weighted deviation: near 1 if the error bars explain all scatter."""
+        """The mean squared weighted deviation: near 1 if the error bars explain all scatter.
+
+        It is NaN where only the ratio of the errors is known.
+        """
         family: Any = self._spec.family
-        return float(family.mswd)
+        return np.nan if family.mswd is None else float(family.mswd)
+
+    def _solved_path(self) -> Path:
+        raise NoSolutionError(
+            f"The {self._spec.family.title} line is not extrapolated, so it has no path. See "
+            "sensitivity() for how it depends on the error."
+        )

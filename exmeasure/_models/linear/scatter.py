@@ -40,7 +40,7 @@ def _berkson_part(objective: Objective, block: Block, theta: Array) -> PerRow:
 
 
 def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: int) -> Scatter:
-    """The mean loss at lambda = -1, over `freedom` degrees of freedom."""
+    """The residuals' mean square on `freedom` degrees, less what the error adds to it."""
     theta, n = objective.coordinates.theta(fit.estimate.coefs), objective.sample.nobs
     points, weights = [Point(theta, -1.0)], np.ones(1)
     if not objective.traits.direct and fit.path is not None:
@@ -51,10 +51,14 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
         ]
         weights = polynomial(path, fit.degree, True).weights[:, 0]
 
+    # The share of the error that the objective holds; `small_sample` takes the rest out.
+    kept = objective.rows.sum(lambda b: (b.w * b.table.columns.get("kept", 1.0)).sum())
+
     def losses(of: Objective, block: Block) -> Array:
         assert isinstance(of, LossObjective)
+        squares = of.losses(block, Point(theta, 0.0))
         total = sum(w * of.losses(block, point) for w, point in zip(weights, points, strict=True))
-        return (total - _berkson_part(of, block, theta)) * n / freedom
+        return squares * n / freedom - (squares - total) / kept - _berkson_part(of, block, theta)
 
     def totals(block: Block) -> Array:
         assert isinstance(objective, LossObjective)
@@ -64,13 +68,12 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
         )
         return np.array(
             [
-                (block.w * block.table.columns.get("kept", 1.0)).sum(),
                 objective.losses(block, Point(theta, 0.0)).sum() * n / freedom,
                 *(losses(of, block).sum() for of in [objective, *map(objective.rescaled, each)]),
             ]
         )
 
-    kept, observed, variance, *nudged = objective.rows.sum(totals)
+    observed, variance, *nudged = objective.rows.sum(totals)
     slopes = (np.array(nudged) - variance) / _STEP
 
     def influences(block: Block) -> Array:

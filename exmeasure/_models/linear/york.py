@@ -1,9 +1,4 @@
-"""Lines with no intrinsic scatter: York (1966), Canadian Journal of Physics 44, and Deming's.
-
-They minimise the sum of r**2 / d, where d is the variance that the errors give the residual r. The
-branch to that minimum is that of r**2 d**lambda, which is least squares at lambda = 0. Above zero,
-the path is the linear model's.
-"""
+"""Lines with no intrinsic scatter: York (1966), Canadian Journal of Physics 44, and Deming's."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,98 +12,35 @@ from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._models.linear.results import YorkResults
+from exmeasure._models.linear.york_objective import YorkObjective, relative_error, york_objective
 from exmeasure._objectives.base import (
-    Block,
-    Derivatives,
     Objective,
-    Point,
-    Traits,
-    jackknifed,
-    quadratic_form,
-    subsample,
 )
 from exmeasure._objectives.coordinates import check_rank, triangle
-from exmeasure._objectives.index import IndexObjective, index_objective, linear_blocks
 from exmeasure._objectives.linear_noise import LinearNoise
-from exmeasure._objectives.protocols import ModelBased
-from exmeasure._rows.table import weighted_gram, weighted_sum
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._specification.specification import Specification
-from exmeasure._types import Array
-from exmeasure.losses import SquaredError
 
 # The MSWD shows scatter if chance would give one as large, or as small, less often than this.
 _UNLIKELY = 0.01
 # In a large sample, an MSWD within this factor of 1 is still of no consequence.
 _NOTABLE = 1.1
-
-
-@dataclass(frozen=True, kw_only=True)
-class YorkObjective(IndexObjective, ModelBased):
-    def rescaled(self, factors: Array | float) -> "YorkObjective":
-        """One factor scales only the covariates' errors, since scaling all would change nothing."""
-        if np.ndim(factors) == 0:
-            factors = np.where(
-                np.isin(np.arange(self.noise.count), self.sample.noise.covariates), factors, 1.0
-            )
-        return super().rescaled(factors)
-
-    def _row(self, block: Block, theta: Array) -> tuple[Array, Array, Array]:
-        """r, d, and half the gradient of log d."""
-        d, pull = self.noise.spread(block.table.loadings, self.error(block), theta)
-        return block.table.endog - self.index(block, theta), d, self.noise.basis.T @ (pull / d)
-
-    def sums(self, block: Block, point: Point) -> Derivatives:
-        lam = point.lam
-        if lam >= 0:
-            return super().sums(block, point)
-        r, d, a = self._row(block, point.theta)
-        z, weight = block.z, block.w * (1 / d if lam == -1 else d**lam)
-        pull = weight * r
-        loss = pull * r
-        cross = weighted_gram(z, a, pull)
-        hessian = weighted_gram(z, z, weight) - 2 * lam * (cross + cross.T)
-        hessian += 2 * lam * (lam - 1) * weighted_gram(a, a, loss)
-        hessian += lam * self.noise.total(block.table.loadings, self.error(block), loss / d)
-        return Derivatives(loss.sum(), 2 * (lam * weighted_sum(a, loss) - z @ pull), 2 * hessian)
-
-    def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
-        if point.lam >= 0:
-            return super().scores(block, point)
-        r, d, a = self._row(block, point.theta)
-        weight, adjusted = 2 * block.w * d**point.lam, block.z - point.lam * r * a
-        scores = -weight * r * adjusted
-        return (
-            scores
-            if inverse is None
-            else jackknifed(scores, weight * quadratic_form(inverse, adjusted))
-        )
-
-    def influences(self, block: Block, point: Point, inverse: Array, jackknife: bool) -> Array:
-        return Objective.influences(self, block, point, inverse, jackknife)
-
-    def model_covariance(self, point: Point) -> Array:
-        """That of York and others (2004), from the points as the fit adjusts them."""
-
-        def information(block: Block) -> Array:
-            r, d, a = self._row(block, point.theta)
-            return weighted_gram(block.z + r * a, block.z + r * a, block.w / d)
-
-        return np.linalg.inv(self.rows.sum(information) * self.sample.nobs)
+# An error variance below this share of the usual one gives a weight too large to compute with.
+_NO_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
 class YorkFamily(ModelFamily):
-    """`freedom` is the degrees of freedom of `mswd`; zero if the errors' scale was fitted too."""
+    """`pvalue` is the chance of so large an `mswd`. Errors of unknown size give neither."""
 
     tag = "york"
-    stored = ("mswd", "freedom")
+    stored = ("mswd", "pvalue")
     results_class = YorkResults
 
-    mswd: float = 1.0
-    freedom: int = 0
+    mswd: float | None = None
+    pvalue: float | None = None
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -135,53 +67,60 @@ class YorkFamily(ModelFamily):
         return self, "direct"
 
     def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> ModelFamily:
-        error = data.table(self.title).error
-        exact = np.broadcast_to(~error.reshape(-1, error.shape[-1]).any(axis=0), sample.nobs)
+        exact = np.broadcast_to(relative_error(data.table(self.title)) < _NO_ERROR, sample.nobs)
         if exact.any():
             assert data.labels is not None
             raise ValueError(
-                f"{exact.sum()} rows, such as {data.labels[exact][0]!r}, have no error on either "
-                "axis, so they would have infinite weight. Give their `sigma`, as in "
-                "me(y, sigma=y_err) ~ me(x, sigma=x_err), or use ex_ols, which allows for scatter."
+                f"There is no error on either axis, or next to none, in {exact.sum()} of the rows "
+                f"(the first is {data.labels[exact].tolist()[0]!r}), so they would have infinite "
+                "weight. Give their `sigma`, or use ex_ols, which allows for scatter. To force the "
+                "line through the origin, add - 1 to the formula."
             )
         return self
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
-        plain = index_objective(data.tables, sample, layout.names, SquaredError())
-        make = linear_blocks(sample, plain.coordinates.basis)
-        few = subsample(data.tables, sample.nobs, make)
-        return YorkObjective(**vars(replace(plain, traits=Traits(direct=True), subsample=few)))
+        return york_objective(data.table(self.title), sample, layout.names)
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> ModelFamily:
-        objective, noise = problem.objective, problem.objective.sample.noise
-        (at,) = objective.evaluate([Point(objective.coordinates.theta(fit.estimate.coefs), -1.0)])
-        n = objective.sample.nobs
-        freedom = n - len(problem.names)
-        return replace(
-            self,
-            mswd=float(at.value * n / freedom),
-            freedom=0 if noise.known_by("ratio") else freedom,
+        objective, sample = problem.objective, problem.objective.sample
+        assert isinstance(objective, YorkObjective)
+        if objective.scale_is_fitted:
+            return self
+        mswd = objective.mswd(objective.coordinates.theta(fit.estimate.coefs))
+        # Unequal sampling weights leave fewer rows in effect.
+        effective = 1 / objective.rows.sum(lambda block: block.w @ block.w)
+        freedom = effective * (1 - len(problem.names) / sample.nobs)
+        # Error variances that were estimated make it a ratio of two mean squares.
+        behind = sample.divisors[sample.noise.estimated] * effective / sample.weight
+        pvalue = (
+            stats.f.sf(mswd, freedom, behind.min())
+            if behind.size
+            else stats.chi2.sf(mswd * freedom, freedom)
         )
+        return replace(self, mswd=mswd, pvalue=float(pvalue))
 
     def facts(self) -> list[tuple[str, str]]:
-        return [("MSWD", f"{self.mswd:.4g}")] * bool(self.freedom)
+        if self.mswd is None:
+            return []
+        return [("MSWD", f"{self.mswd:.4g}"), ("Prob (MSWD)", f"{self.pvalue:.3f}")]
 
     def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
-        above = stats.chi2.sf(self.mswd * self.freedom, self.freedom) if self.freedom else 0.5
-        if above < _UNLIKELY and self.mswd > _NOTABLE:
+        if self.mswd is None or self.pvalue is None:
+            return []
+        if self.pvalue < _UNLIKELY and self.mswd > _NOTABLE:
             return [
-                f"The MSWD is {self.mswd:.3g} (p = {above:.1g}): the points scatter more than "
-                f"their error bars allow. This model has no intrinsic scatter, so its slope is "
-                f"biased. Use ex_ols, which estimates that scatter."
+                f"The MSWD is {self.mswd:.3g} (p = {self.pvalue:.1g}): the points scatter more "
+                "than their error bars allow. This model has no intrinsic scatter, so its slope is "
+                "biased. Use ex_ols, which estimates that scatter."
             ]
-        return bool(above > 1 - _UNLIKELY / 10 and self.mswd < 1 / _NOTABLE) * [
+        return bool(self.pvalue > 1 - _UNLIKELY / 10 and self.mswd < 1 / _NOTABLE) * [
             f"The MSWD is only {self.mswd:.3g}: the error bars are larger than the scatter about "
             "the line. Check that each `sigma` is one standard deviation."
         ]
 
 
 def with_fitted_scale(spec: Specification) -> Specification:
-    """Errors that are known up to a factor, at the factor which makes the MSWD 1."""
+    """Errors that are known up to a factor, at the factor that is most likely."""
     data, layout, sample = spec.rows("Fitting"), spec.layout, spec.sample
     table, noise = data.table(spec.family.title), layout.noise
     r = triangle(data.tables, lambda t: np.vstack([t.exog, t.endog]), sample.weight)
