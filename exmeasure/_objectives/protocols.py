@@ -45,6 +45,13 @@ class Multimodal(Objective):
         raise NotImplementedError
 
 
+class Restarted(Objective):
+    """A loss whose estimate is its lowest minimum at lambda = -1, and not the end of a branch."""
+
+    def starts(self, naive: Array) -> list[Array]:
+        raise NotImplementedError
+
+
 def finer(objective: Objective) -> Refinable | None:
     return objective.finer() if isinstance(objective, Refinable) else None
 

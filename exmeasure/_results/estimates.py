@@ -44,7 +44,8 @@ class CorrectedEstimates(LabelledInference):
         if options.n_boot:
             self.cov_kwds.update(n_boot=options.n_boot, seed=options.seed, n_failed=source.failed)
         self._coef_names = spec.family.coef_names(spec.layout)
-        self._doubts = doubts(fit, self._coef_names, spec.layout.noise.names)
+        noise = spec.layout.noise
+        self._doubts = doubts(fit, self._coef_names, [noise.names[m] for m in noise.covariates])
         self._doubts += spec.family.doubts(self.params, self.bse)
 
     def _report(self, coefs: Array) -> Array:

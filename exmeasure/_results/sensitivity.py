@@ -1,5 +1,6 @@
 """Refitting under other sizes of error."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
     def refit(scale: float) -> CorrectedEstimates:
         changed = problem.changed(lambda objective: objective.rescaled(scale))
         fit = fit_problem(changed, options, Progress(), naive)
-        return type(results)(results.model, spec, options, fit)
+        family = spec.family.with_statistics(changed, options, fit)
+        return type(results)(results.model, replace(spec, family=family), options, fit)
 
     def rows(scale: float) -> pd.DataFrame:
         try:

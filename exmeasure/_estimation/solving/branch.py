@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._estimation.solving.newton import Solution, Solver
+from exmeasure._messages import NoSolutionError
 from exmeasure._objectives.base import Objective, Point
-from exmeasure._objectives.protocols import Kinked
+from exmeasure._objectives.protocols import Kinked, Restarted
+from exmeasure._types import Array
 
 # Steps in lambda. A branch that cannot advance by the shortest has folded, or is about to.
 _LONGEST_STEP, _SHORTEST_STEP = 0.25, 1 / 256
@@ -39,10 +41,21 @@ class Tracer:
 
     def trace(self, base: Point, lambdas: Sequence[float]) -> Branch | None:
         """The minima at `lambdas`, which lead away from `base`. None if a negative one is lost."""
+        if isinstance(self.objective, Restarted):
+            return Branch([self._lowest(self.objective.starts(base.theta))])
         if not self.objective.traits.quadratic:
             return self._from_subsample(base, lambdas) or self._in_turn(base, lambdas)
         found = self.solver.minimise(self.objective, [replace(base, lam=lam) for lam in lambdas])
         return Branch(found) if all(s.converged or s.point.lam >= 0 for s in found) else None
+
+    def _lowest(self, starts: Sequence[Array]) -> Solution:
+        found = self.solver.minimise(self.objective, [Point(theta, -1.0) for theta in starts])
+        if not any(each.converged for each in found):
+            raise NoSolutionError(
+                "No minimum was found: the line may be vertical, or the errors may leave some "
+                "residual with no variance. Check the errors, or raise `maxiter`."
+            )
+        return min((each for each in found if each.converged), key=lambda each: each.value)
 
     def _predicted(self, history: list[Point], lam: float) -> Point:
         """The next start, on a polynomial in the reliability through the last few points."""

@@ -9,7 +9,7 @@ is constant for a linear model. For any other it depends on lambda mainly throug
 the true index that the noisy covariates leave unexplained, and is extrapolated in that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Calibration:
 
     def influence(self, objective: Objective, block: Block) -> Array:
         """Each row's (K, p, n) influence on the phis through the design's moments and its error."""
-        z, noise, error = block.linear, objective.noise, objective.error(block)
+        z, noise, error = block.linear, replace(objective.noise, fixed=0.0), objective.error(block)
         moments = [
             z * ((theta - phi) @ z)
             + noise.basis.T @ noise.spread(block.linear_loadings, error, lam * theta + phi)[1]

@@ -36,7 +36,8 @@ class NoiseFraction:
     solitary: tuple[str, ...] = ()
 
     def influence(self, objective: Objective, block: Block) -> Array:
-        noise = objective.noise.spread(
+        # The response's error is no part of the design's.
+        noise = replace(objective.noise, fixed=0.0).spread(
             block.linear_loadings, objective.error(block), self.direction
         )
         return block.w * (noise[0] - self.value * (self.direction @ block.linear) ** 2)
@@ -57,8 +58,9 @@ def _too_much_error(objective: Objective, mean_error: Array, fraction: float) ->
             f"The error variance of `{names[worst]}` ({error[worst]:.4g}) is more than its "
             f"variance {given} ({room[worst]:.4g}). {advice}"
         )
+    noisy = quoted([noise.names[m] for m in noise.covariates])
     return NoSolutionError(
-        f"A combination of {quoted(noise.names)} has an error variance of {fraction:.4g} for each "
+        f"A combination of {noisy} has an error variance of {fraction:.4g} for each "
         f"1 of its variance given the other covariates, which is more than it can hold. {advice}"
     )
 

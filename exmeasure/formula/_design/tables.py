@@ -68,7 +68,7 @@ class TableMaker:
             if "corr" in each.arguments:
                 if error.ndim == 3:
                     raise ValueError("`corr` and `error_cov` both give the correlation. Keep one.")
-                error = correlated(error, each)
+                error = correlated(error, each, measured)
             if m in plan.response_only and (limit := limits(each)) is not None:
                 columns["limit"] = limit
         return error, columns
