@@ -76,8 +76,9 @@ class Layout:
 
     @property
     def corrected(self) -> list[str]:
-        """The names of all the variables that have error."""
-        return self.noise.names + [each.name for each in self.measurement.rates]
+        """The names of the noisy covariates and of the misclassified columns."""
+        noisy = [self.noise.names[m] for m in self.noise.covariates]
+        return noisy + [each.name for each in self.measurement.rates]
 
     @property
     def features(self) -> dict[Feature, str]:
