@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exmeasure._estimation.solving.newton import Solution, Solver
+from exmeasure._estimation.solving.newton import Solution, Solver, has_loss
 from exmeasure._objectives.base import Objective, Point
 from exmeasure._objectives.protocols import Kinked
 
@@ -79,7 +79,7 @@ class Tracer:
     def _in_turn(self, base: Point, lambdas: Sequence[float]) -> Branch | None:
         history, solutions, continuous = [base], [], True
         for lam in lambdas:
-            if lam < 0 or not self.objective.traits.convex:
+            if lam < 0 or not (self.objective.traits.convex and has_loss(self.objective, lam)):
                 found = self._follow(history, lam) if continuous else None
                 if found is not None:
                     solutions.append(found)

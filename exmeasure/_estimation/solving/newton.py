@@ -7,7 +7,7 @@ import numpy as np
 
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.protocols import Kinked
+from exmeasure._objectives.protocols import EstimatingEquations, Kinked
 from exmeasure._types import Array
 
 # A step of this many units ends the search. It is still taken, which leaves an error of
@@ -68,7 +68,10 @@ class Solver:
     progress: Progress = field(default_factory=Progress)
 
     def minimise(self, objective: Objective, starts: Sequence[Point]) -> list[Solution]:
-        searches = [self._search(objective, start) for start in starts]
+        searches = [
+            (self._search if has_loss(objective, start.lam) else self._root)(objective, start)
+            for start in starts
+        ]
         waiting = {j: next(search) for j, search in enumerate(searches)}
         found: dict[int, Solution] = {}
         while waiting:
@@ -134,6 +137,42 @@ class Solver:
             reach *= 2 if first < 1 else 1
         return Solution(point, at.value, at.hessian, False)
 
+    def _root(self, objective: Objective, point: Point) -> Generator[Point, Derivatives, Solution]:
+        """As `_search`, for equations that have no loss to lower.
+
+        A step is taken if the same Jacobian would follow it by a shorter one (Deuflhard's test).
+        A root counts if the Jacobian's eigenvalues have positive real parts, as at a minimum.
+        """
+        unit = objective.coordinates.unit
+        reach = unit * (_GUARDED_REACH if self.guarded else 4.0)
+        at = yield point
+        for _ in range(self.maxiter):
+            if not _finite(at):
+                break
+            solve, stable = np.linalg.pinv(at.hessian), np.linalg.eigvals(at.hessian).real.min() > 0
+            step = -solve @ at.score
+            length = float(np.linalg.norm(step))
+            if length <= self.tolerance * unit + 1e-14 * np.linalg.norm(point.theta):
+                moved = replace(point, theta=point.theta + step)
+                return Solution(moved, at.value, at.hessian, bool(stable))
+            if self.guarded and (not stable or length > reach):
+                break
+            step = step * min(1.0, reach / length)
+            for _ in range(30):
+                trial = replace(point, theta=point.theta + step)
+                there = yield trial
+                if self.guarded or np.linalg.norm(solve @ there.score) < length:
+                    break
+                step = step / 2
+            else:
+                break
+            point, at, reach = trial, there, _CONTRACTION * length if self.guarded else reach
+        return Solution(point, at.value, at.hessian, False)
+
+
+def has_loss(objective: Objective, lam: float) -> bool:
+    return lam == 0 or not isinstance(objective, EstimatingEquations)
+
 
 def _line_search(
     point: Point, at: Derivatives, step: Array, convex: bool
@@ -155,6 +194,8 @@ def _line_search(
 
 def inverse(objective: Objective, hessian: Array) -> Array:
     """The inverse Hessian. A direction that a fragile model leaves flat gets a huge variance."""
+    if isinstance(objective, EstimatingEquations):
+        return np.linalg.pinv(hessian)
     values, vectors = np.linalg.eigh(hessian)
     floor = 1e-8 if objective.traits.fragile else _EIGENVALUE_FLOOR
     return vectors / np.maximum(np.abs(values), floor * np.abs(values).max()) @ vectors.T

@@ -4,25 +4,57 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.options import Options
+from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import check_choice, strict_keywords
-from exmeasure._models.cox.objective import CoxObjective, cox_objective
+from exmeasure._models.cox.objective import cox_objective, stratum_codes
 from exmeasure._models.cox.results import CoxResults
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Point
-from exmeasure._rows.pieces import LocalRows
+from exmeasure._objectives.choices import ChoiceObjective
+from exmeasure._rows.pieces import LocalRows, nested
+from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
 from exmeasure.formula._design.build import Request
 from exmeasure.formula._read.roles import Role
 
+# The scores of a stratum's m rows understate its variance by about log(m) / m, which matters up to
+# this size. Its own total can stand in for them if it is one of at least this many like it.
+_SMALL_STRATUM, _FEWEST_STRATA = 100, 10
+# Small strata that hold less than this share of the events change nothing that matters.
+_NEGLIGIBLE_SHARE = 0.1
+
+
+def _small_strata(table: Table) -> Array | None:
+    """A cluster for each small stratum and for each other row; None if there is no need."""
+    strata = stratum_codes(table)
+    events = np.bincount(strata, table.columns["status"])
+    small = (np.bincount(strata) <= _SMALL_STRATUM) & (events <= events.sum() / _FEWEST_STRATA)
+    if events[small].sum() <= _NEGLIGIBLE_SHARE * events.sum():
+        return None
+    labels = np.where(small[strata], strata, small.size + np.arange(strata.size))
+    return np.unique(labels, return_inverse=True)[1]
+
 
 @dataclass(frozen=True)
 class CoxFamily(ModelFamily):
+    """Proportional hazards.
+
+    Attributes
+    ----------
+    small_sample : whether the conditional score is solved; files of format 1 did not
+    small_strata : whether enough strata are small for that to matter
+    split_strata : whether the covariance takes parts of those strata as independent
+    """
+
     tag = "cox"
-    stored = ("ties", "events", "entry_at_events")
+    stored = ("ties", "events", "entry_at_events", "small_sample", "small_strata", "split_strata")
     results_class = CoxResults
     has_intercept = False
     default_prediction = "linear"
@@ -32,13 +64,38 @@ class CoxFamily(ModelFamily):
     ties: str
     events: int = 0
     entry_at_events: bool = False
+    small_sample: bool = False
+    small_strata: bool = False
+    split_strata: bool = False
 
     @property
     def offsets(self) -> tuple[str, ...]:
         return ("offset",)
 
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return ("small_sample",)
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        return "Leave them out of the formula, and pass the factor as `strata`."
+
+    def clusters(self, table: Table) -> Array | None:
+        return _small_strata(table) if self.small_sample else None
+
+    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
+        return self.split_strata * [
+            "Many `strata` are small, and the standard errors take parts of them as independent, "
+            "so they may be too small. Leave `cov_type` and `groups` out, or give `groups` that "
+            "hold whole strata."
+        ]
+
     def notes(self) -> list[str]:
-        return self.entry_at_events * [
+        notes = []
+        if self.small_sample:
+            notes.append("small_sample is on: the estimate solves the conditional score.")
+        elif self.small_strata:
+            notes.append("small_sample is off, which over-corrects in strata as small as these.")
+        return notes + self.entry_at_events * [
             "As in statsmodels, a row that enters at the time of an event is at risk for it. If "
             "rows are (start, stop] pieces of one person's follow-up, add a tiny amount to `entry`."
         ]
@@ -51,10 +108,18 @@ class CoxFamily(ModelFamily):
             raise ValueError(f"`entry` is after `{layout.endog_name}` in some rows. Drop them.")
         times = table.endog[table.columns["status"] == 1]
         tied = np.isin(table.columns.get("entry", ()), times).any()
-        return replace(self, events=times.size, entry_at_events=bool(tied))
+        small = _small_strata(table) is not None
+        return replace(self, events=times.size, entry_at_events=bool(tied), small_strata=small)
 
-    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> CoxObjective:
-        return cox_objective(data.table(self.title), sample, layout.names, self.ties == "efron")
+    def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> ModelFamily:
+        (table,) = problem.objective.rows.collect(lambda block: block.table)
+        own = self.clusters(table)
+        whole = own is None or (options.clustered and nested(own, table.columns["groups"]))
+        return replace(self, split_strata=not whole)
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> ChoiceObjective:
+        table, efron = data.table(self.title), self.ties == "efron"
+        return cox_objective(table, sample, layout.names, efron, self.small_sample)
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         ratio = np.exp(eta)
@@ -65,8 +130,9 @@ class CoxFamily(ModelFamily):
         objective = self.objective(layout, data, summarise_sample(data.tables, layout.noise))
         assert isinstance(objective.rows, LocalRows)
         (block,) = objective.rows.pieces
-        expected = objective.expected(block, Point(objective.coordinates.theta(coefs), 0.0))
-        return block.table.columns["status"] - expected
+        at = objective.risk(block, Point(objective.coordinates.theta(coefs), 0.0))
+        weights = block.table.weights / objective.sample.weight
+        return block.table.columns["status"] - at.exposure(at.observed) / weights
 
     def facts(self) -> list[tuple[str, str]]:
         return [("No. Events", str(self.events)), ("Ties", self.ties.capitalize())]
@@ -99,14 +165,15 @@ def ex_phreg(
     entry : str or array_like, optional
         When each row comes under observation.
     strata : str or array_like, optional
-        Labels of groups that each have their own baseline hazard.
+        Labels of groups that each have their own baseline hazard. If many are small, standard
+        errors are clustered on those by default.
     offset : str or array_like, optional
     ties : {"breslow", "efron"}
     """
     ties = ties.lower() if isinstance(ties, str) else ties
     check_choice("ties", ties, ("breslow", "efron"))
     return formula_model(
-        CoxFamily("Cox", ties),
+        CoxFamily("Cox", ties, small_sample=True),
         Request(formula, data, subset, missing, eval_env, error_cov, weights),
         status=1 if status is None else status,
         entry=entry,

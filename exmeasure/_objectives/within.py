@@ -1,0 +1,75 @@
+"""A design that counts only as it varies within groups, each of which has a free level."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from exmeasure._messages import NoSolutionError
+from exmeasure._objectives.base import Block
+from exmeasure._objectives.coordinates import Coordinates, check_rank, triangle
+from exmeasure._rows.pieces import LocalRows
+from exmeasure._rows.table import Table
+from exmeasure._types import Array
+
+# A column is constant within groups if it varies there by less than this share of its size.
+_CONSTANT = 1e-11
+
+
+def group_means(values: Array, groups: Array, w: Array) -> Array:
+    """The (m, groups) weighted means of (m, n) values."""
+    return np.array([np.bincount(groups, w * x) for x in values]) / np.bincount(groups, w)
+
+
+@dataclass(frozen=True)
+class WithinDesign:
+    """The design about its group means, made orthonormal.
+
+    Attributes
+    ----------
+    w : the rows' weights in the design's moments; zero in groups that say nothing of the slopes
+    kept : the share of each row's error that centring leaves, if that is allowed for
+    """
+
+    table: Table
+    coordinates: Coordinates
+    z: Array
+    w: Array
+    kept: Array | None
+
+    def block(self, rows: slice) -> Block:
+        table, z = self.table.take(rows), self.z[:, rows]
+        loadings = table.loadings
+        if self.kept is not None:
+            loadings = loadings * np.sqrt(self.kept[rows])
+        return Block(table, self.w[rows], z, z, loadings)
+
+
+def within_design(
+    table: Table,
+    groups: Array,
+    useful: Array | None,
+    names: Sequence[str],
+    constant: Callable[[str], str],
+) -> WithinDesign:
+    """`constant` words the refusal of a column that does not vary.
+
+    A conditional score gives the rows that are `useful` to it. Its reliabilities are then read
+    from those alone, allowing for the error that goes into the group means.
+    """
+    w, kept = table.weights, None
+    means, total = group_means(table.exog, groups, w), w.sum()
+    centred = table.exog - means[:, groups]
+    if useful is not None:
+        kept = np.maximum(1 - w / np.bincount(groups, w)[groups], 0.0)
+        w = w * useful
+        # With this divisor the moments are the usual unbiased variances within groups.
+        total = w @ kept or total
+    r = triangle(LocalRows([table]), lambda _: centred * (w > 0), total)
+    sizes = zip(np.linalg.norm(r, axis=0), np.abs(means).max(axis=1), strict=True)
+    for name, (within, overall) in zip(names, sizes, strict=True):
+        if within <= _CONSTANT * overall:
+            raise NoSolutionError(constant(name))
+    check_rank(r, names)
+    coordinates = Coordinates(np.linalg.inv(r), r, np.zeros(len(names)), 1.0)
+    return WithinDesign(table, coordinates, coordinates.basis.T @ centred, w / total, kept)
