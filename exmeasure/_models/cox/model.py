@@ -11,8 +11,9 @@ from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import check_choice, strict_keywords
-from exmeasure._models.cox.objective import cox_objective, stratum_codes
+from exmeasure._models.cox.objective import cox_objective
 from exmeasure._models.cox.results import CoxResults
+from exmeasure._models.cox.strata import SmallStrata
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Point
 from exmeasure._objectives.choices import ChoiceObjective
@@ -24,23 +25,6 @@ from exmeasure._types import Array, PerRow
 from exmeasure.formula._design.build import Request
 from exmeasure.formula._read.roles import Role
 
-# The scores of a stratum's m rows understate its variance by about log(m) / m, which matters up to
-# this size. Its own total can stand in for them if it is one of at least this many like it.
-_SMALL_STRATUM, _FEWEST_STRATA = 100, 10
-# Small strata that hold less than this share of the events change nothing that matters.
-_NEGLIGIBLE_SHARE = 0.1
-
-
-def _small_strata(table: Table) -> Array | None:
-    """A cluster for each small stratum and for each other row; None if there is no need."""
-    strata = stratum_codes(table)
-    events = np.bincount(strata, table.columns["status"])
-    small = (np.bincount(strata) <= _SMALL_STRATUM) & (events <= events.sum() / _FEWEST_STRATA)
-    if events[small].sum() <= _NEGLIGIBLE_SHARE * events.sum():
-        return None
-    labels = np.where(small[strata], strata, small.size + np.arange(strata.size))
-    return np.unique(labels, return_inverse=True)[1]
-
 
 @dataclass(frozen=True)
 class CoxFamily(ModelFamily):
@@ -51,10 +35,19 @@ class CoxFamily(ModelFamily):
     small_sample : whether the conditional score is solved; files of format 1 did not
     small_strata : whether enough strata are small for that to matter
     split_strata : whether the covariance takes parts of those strata as independent
+    baseline : once the rows are removed, the coefficients and the hazard that goes with them
     """
 
     tag = "cox"
-    stored = ("ties", "events", "entry_at_events", "small_sample", "small_strata", "split_strata")
+    stored = (
+        "ties",
+        "events",
+        "entry_at_events",
+        "small_sample",
+        "small_strata",
+        "split_strata",
+        "baseline",
+    )
     results_class = CoxResults
     has_intercept = False
     default_prediction = "linear"
@@ -67,6 +60,7 @@ class CoxFamily(ModelFamily):
     small_sample: bool = False
     small_strata: bool = False
     split_strata: bool = False
+    baseline: list[Any] | None = None
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -80,7 +74,7 @@ class CoxFamily(ModelFamily):
         return "Leave them out of the formula, and pass the factor as `strata`."
 
     def clusters(self, table: Table) -> Array | None:
-        return _small_strata(table) if self.small_sample else None
+        return SmallStrata(table).clusters() if self.small_sample else None
 
     def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
         return self.split_strata * [
@@ -108,14 +102,14 @@ class CoxFamily(ModelFamily):
             raise ValueError(f"`entry` is after `{layout.endog_name}` in some rows. Drop them.")
         times = table.endog[table.columns["status"] == 1]
         tied = np.isin(table.columns.get("entry", ()), times).any()
-        small = _small_strata(table) is not None
+        small = SmallStrata(table).serious
         return replace(self, events=times.size, entry_at_events=bool(tied), small_strata=small)
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> ModelFamily:
         (table,) = problem.objective.rows.collect(lambda block: block.table)
         own = self.clusters(table)
         whole = own is None or (options.clustered and nested(own, table.columns["groups"]))
-        return replace(self, split_strata=not whole)
+        return replace(self, split_strata=self.small_strata and not whole)
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> ChoiceObjective:
         table, efron = data.table(self.title), self.ties == "efron"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError
+from exmeasure._models.cox.strata import stratum_codes
 from exmeasure._objectives.base import Traits
 from exmeasure._objectives.choices import ChoiceObjective, ChoiceSets, ConditionalChoices
 from exmeasure._objectives.linear_noise import design_noise
@@ -79,10 +80,6 @@ class RiskSets(ChoiceSets):
         if not self.tied:
             return values
         return (self._binned(self.slot, values) / np.bincount(self.slot))[:, self.slot]
-
-
-def stratum_codes(table: Table) -> Array:
-    return np.unique(table.columns.get("strata", np.zeros(len(table))), return_inverse=True)[1]
 
 
 def _constant(name: str) -> str:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from exmeasure._messages import strict_keywords
+from exmeasure._models.glm.absorbed import AbsorbedPoisson, ConditionalLogit, absorbed_model
 from exmeasure._models.glm.links import loss_for
 from exmeasure._models.model import ExtrapolationModel, index_model
 from exmeasure.formula._design.build import Request
@@ -48,6 +49,7 @@ def ex_poisson(
     data: Any,
     subset: Any = None,
     *,
+    absorb: Any = None,
     error_cov: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -57,10 +59,19 @@ def ex_poisson(
 ) -> ExtrapolationModel:
     """Poisson regression for counts or rates, corrected for measurement error.
 
-    The arguments are those of `ex_glm`, without `family`.
+    The other arguments are those of `ex_glm`, without `family`.
+
+    Parameters
+    ----------
+    absorb : str or array_like, optional
+        One factor whose groups each have a rate of their own, which is not reported. Standard
+        errors are clustered on it.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
-    return index_model(Poisson(), request, offset, exposure)
+    if absorb is None:
+        return index_model(Poisson(), request, offset, exposure)
+    family = AbsorbedPoisson("Fixed-Effects Poisson", Poisson())
+    return absorbed_model(family, request, absorb, offset, exposure)
 
 
 @strict_keywords
@@ -69,6 +80,7 @@ def ex_logit(
     data: Any,
     subset: Any = None,
     *,
+    absorb: Any = None,
     error_cov: Any = None,
     weights: Any = None,
     offset: Any = None,
@@ -81,10 +93,19 @@ def ex_logit(
     The response is 0 or 1, a proportion, a boolean, or two categories of which the second is the
     event.
 
-    The arguments are those of `ex_glm`, without `family`.
+    The other arguments are those of `ex_glm`, without `family`.
+
+    Parameters
+    ----------
+    absorb : str or array_like, optional
+        Matched sets, or a panel's subjects. The fit is then conditional on the number of events in
+        each, and `predict` gives log odds ratios. Standard errors are clustered on them.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
-    return index_model(Logit(), request, offset, exposure)
+    if absorb is None:
+        return index_model(Logit(), request, offset, exposure)
+    family = ConditionalLogit("Conditional Logit", Logit())
+    return absorbed_model(family, request, absorb, offset, exposure)
 
 
 @strict_keywords
