@@ -18,7 +18,7 @@ from exmeasure._messages import check_between, check_choice, check_count, strict
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.linear.family import LinearFamily
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.protocols import Refinable
+from exmeasure._objectives.protocols import EstimatingEquations, Refinable
 from exmeasure._results.prediction import rows_to_predict
 from exmeasure._results.results import ExtrapolationResults, results_of
 from exmeasure._rows.pieces import quietly
@@ -149,6 +149,8 @@ class ExtrapolationModel(LikelihoodModel):
         objective, spec = self._objective, self._spec
         if check_between("lam", lam, -np.inf, np.inf) < 0 and not objective.traits.direct:
             raise ValueError("This loss cannot be smoothed by a negative `lam`. Use 0 or more.")
+        if lam != 0 and isinstance(objective, EstimatingEquations):
+            objective = objective.plain()
         coefs = coefficient_vector("params", params, spec.family.coef_names(spec.layout))
         (at,) = objective.evaluate([Point(objective.coordinates.theta(coefs), float(lam))])
         back, total = objective.coordinates.inverse, -spec.sample.weight

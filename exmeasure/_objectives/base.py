@@ -114,6 +114,10 @@ class Objective:
         """Each row's effect on the estimate, given the inverse Hessian."""
         return -inverse @ self.scores(block, point, inverse if jackknife else None)
 
+    def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:
+        """The clusters, rows and parameters that count in a clustered covariance's factor."""
+        return clusters, self.sample.nobs, size
+
     def evaluate(self, points: Sequence[Point]) -> list[Derivatives]:
         """The objective at each point, in one pass over the rows."""
         sums = self.rows.sum(lambda block: [self.sums(block, point) for point in points])

@@ -38,6 +38,17 @@ class Refinable(Objective):
         return 1
 
 
+class EstimatingEquations(Objective):
+    """Scores that are the gradient of a loss only at lambda = 0.
+
+    Elsewhere their `value` means nothing, and their `hessian` is a Jacobian that is not symmetric.
+    """
+
+    def plain(self) -> Objective:
+        """The smoothed loss that they improve on."""
+        raise NotImplementedError
+
+
 class Multimodal(Objective):
     """A loss that may have lower minima than the one nearest its start."""
 
@@ -54,10 +65,6 @@ class Leveraged(Objective):
 
     def leverage(self, block: Block) -> Array:
         raise NotImplementedError
-
-    def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:
-        """The clusters, rows and parameters that count in a clustered covariance's factor."""
-        return clusters, self.sample.nobs, size
 
 
 class ModelBased(Objective):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from exmeasure._objectives.base import Block, Objective
-from exmeasure._objectives.protocols import Leveraged
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.sampling_design import stratum_codes, unit_codes, units_by_stratum
 from exmeasure._types import Array
@@ -49,9 +48,7 @@ def add_up(
     total, groups = objective.rows.grouped_gram(
         lambda b: (b.table.columns["groups"], influences(b))
     )
-    n = objective.sample.nobs
-    if isinstance(objective, Leveraged):
-        groups, n, size = objective.cluster_counts(groups, size)
+    groups, n, size = objective.cluster_counts(groups, size)
     if groups < 2:
         raise ValueError(
             "`groups` has a single value. Clustered errors need at least two clusters."
