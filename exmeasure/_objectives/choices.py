@@ -115,10 +115,10 @@ class ChoiceObjective(LinearObjective):
         at = self.risk(block, point)
         own = at.observed * (at.sets.tied_means(at.mean) - block.z[:, at.sets.events])
         weight = at.shared(at.observed)
-        return _row_scores(at, at.tilted, weight, weight * at.mean, own, inverse)
+        return row_scores(at, at.tilted, weight, weight * at.mean, own, inverse)
 
 
-def _row_scores(
+def row_scores(
     at: Risk, z: Array, weight: Array, weighted_mean: Array, own: Array, inverse: Array | None
 ) -> Array:
     """Each row's part as a member of sets, and its `own` as the one chosen (Lin and Wei 1989)."""
@@ -194,4 +194,4 @@ class ConditionalChoices(ChoiceObjective, EstimatingEquations):
         moved = weight * (chosen.score - chosen.a - chosen.gap)
         shared = at.shared(weight)
         mean = shared * chosen.mean + at.sets.tied_means(moved)
-        return _row_scores(at, block.z, shared, mean, at.observed * chosen.score + moved, inverse)
+        return row_scores(at, block.z, shared, mean, at.observed * chosen.score + moved, inverse)

@@ -42,7 +42,9 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
             numbers, method, note = np.full((4, len(results.params)), np.nan), "none", str(error)
         else:
             numbers = np.column_stack([other.params, other.bse, other.conf_int(alpha)]).T
-            method, note = other.method, " ".join(other._doubts)
+            tables, rates = spec.rows("`sensitivity`").tables, spec.layout.measurement.rates
+            negative = [doubt for each in rates for doubt in each.negative_shares(tables, scale)]
+            method, note = other.method, " ".join(other._doubts + negative)
         columns = dict(zip(("estimate", "se", "lower", "upper"), numbers, strict=True))
         return pd.DataFrame(
             {

@@ -75,6 +75,11 @@ class Layout:
         return self.noise.moved(table, noisy, self.encoder.noisy_design if self.encoder else None)
 
     @property
+    def all_normal(self) -> bool:
+        """Whether no column is misclassified, and no error is Laplace's."""
+        return not self.measurement.rates and not self.noise.laplace
+
+    @property
     def corrected(self) -> list[str]:
         """The names of the noisy covariates and of the misclassified columns."""
         noisy = [self.noise.names[m] for m in self.noise.covariates]

@@ -128,8 +128,8 @@ class Specification:
         )
         if asked and not possible:
             raise ValueError(
-                f"With mc(), the likelihood route{needed and f', which is needed for {needed},'} is "
-                "for a binary model of a 0/1 response, with no me() term. "
+                f"With mc(), the likelihood route{needed and f', which is needed for {needed},'} "
+                "is for a binary model of a 0/1 response, with no me() term. "
                 + ("Leave one of them out." if needed else "Leave `method` out.")
             )
         return possible
@@ -209,7 +209,7 @@ class Specification:
 
     def uncorrected(self, fit: Fit, options: Options) -> Array:
         """The coefficients that ignore every error. A path may start with some of them undone."""
-        if not self.layout.measurement and not self.layout.noise.laplace:
+        if self.layout.all_normal and not self.layout.measurement.validated:
             return fit.naive
         try:
             objective = recorded_objective(self.family, self.layout, self.rows("Fitting"))

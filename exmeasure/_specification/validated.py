@@ -11,7 +11,7 @@ from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._measurement.validation.model import MeasurementModel
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Nuisance, Objective
-from exmeasure._objectives.versions.latent import latent_levels
+from exmeasure._objectives.versions.latent import LatentLevels, latent_levels
 from exmeasure._objectives.versions.mixture import Mixture, check_version_count
 from exmeasure._objectives.versions.objective import VersionedObjective, over_versions
 from exmeasure._rows.pieces import LocalRows
@@ -122,7 +122,9 @@ def likelihood_of(
         return Likelihood(latent, _assumed_of_levels(layout.measurement, latent.joint))
 
     found, nuisance = make(objective), objective.nuisance
-    if nuisance is None:
+    # Rates that the likelihood estimates itself need no further allowance.
+    own = found.objective.joint if isinstance(found.objective, LatentLevels) else []
+    if nuisance is None or len(own) == len(layout.measurement.validated):
         return found
     carried = replace(nuisance, at=lambda step: make(nuisance.at(step)).objective)
     return replace(found, objective=replace(found.objective, nuisance=carried))

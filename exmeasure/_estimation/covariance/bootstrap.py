@@ -1,5 +1,6 @@
 """The bootstrap: the same path, solved again on resamples."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -53,10 +54,8 @@ def with_draws(
     """`draw` fits one resample, or raises a `NoSolutionError`."""
     draws = []
     for done, seed in enumerate(np.random.SeedSequence(options.seed).spawn(options.n_boot), 1):
-        try:
+        with contextlib.suppress(NoSolutionError):
             draws.append(draw(np.random.default_rng(seed)))
-        except NoSolutionError:
-            pass
         progress.bar("Bootstrap", done, options.n_boot)
     if len(draws) < min(_FEWEST_DRAWS, options.n_boot):
         raise NoSolutionError(

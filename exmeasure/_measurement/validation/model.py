@@ -24,7 +24,7 @@ _LEAST_EIGENVALUE = 1e-3
 
 @dataclass(frozen=True)
 class MeasurementModel:
-    """Empty, and false, for a model whose errors are all stated or replicated.
+    """Empty for a model whose errors are all stated or replicated.
 
     Attributes
     ----------
@@ -38,9 +38,6 @@ class MeasurementModel:
     columns: Array = field(default_factory=lambda: np.zeros(0, np.intp))
     correlations: Array = field(default_factory=no_values)
     separate: bool = False
-
-    def __bool__(self) -> bool:
-        return bool(self.lines or self.rates)
 
     @property
     def validated(self) -> list[Line | Rates]:

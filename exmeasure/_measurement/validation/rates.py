@@ -111,17 +111,21 @@ class Rates:
         truth = readings.truth == np.arange(len(self.levels))[:, None]
         return np.where(readings.known, truth, weights)
 
-    def doubts(self, tables: Rows[Table]) -> list[str]:
+    def negative_shares(self, tables: Rows[Table], strength: float = 1.0) -> list[str]:
+        """Warnings that the rates, to the power `strength`, are more than the data can hold."""
         totals = tables.sum(
-            lambda table: self.weights(Readings.of(table.columns, self.name), -1) @ table.weights
+            lambda t: self.weights(Readings.of(t.columns, self.name), -strength) @ t.weights
         )
-        found = [
+        return [
             f"The rates of `{self.name}` imply a negative prevalence, {share:.3g}, of the level "
             f"{level!r}: mistakes alone would record it more often than the data do. The rates are "
             "probably wrong for these data, and so are the estimates."
             for level, share in zip(self.levels, totals / totals.sum(), strict=True)
             if share < 0
         ]
+
+    def doubts(self, tables: Rows[Table]) -> list[str]:
+        found = self.negative_shares(tables)
         if self.reference is not None and self.counts.min() < FEWEST_ROWS:
             g, k = np.unravel_index(self.counts.argmin(), self.counts.shape)
             found.append(

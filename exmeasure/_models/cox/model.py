@@ -19,6 +19,7 @@ from exmeasure._objectives.base import Point
 from exmeasure._objectives.choices import ChoiceObjective
 from exmeasure._rows.pieces import LocalRows, nested
 from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
@@ -67,6 +68,10 @@ class CoxFamily(ModelFamily):
         return ("offset",)
 
     @property
+    def features(self) -> frozenset[Feature]:
+        return frozenset({Feature.MISCLASSIFIED, Feature.LAPLACE})
+
+    @property
     def settings(self) -> tuple[str, ...]:
         return ("small_sample",)
 
@@ -103,7 +108,18 @@ class CoxFamily(ModelFamily):
         times = table.endog[table.columns["status"] == 1]
         tied = np.isin(table.columns.get("entry", ()), times).any()
         small = SmallStrata(table).serious
-        return replace(self, events=times.size, entry_at_events=bool(tied), small_strata=small)
+        if small and not layout.all_normal:
+            raise ValueError(
+                "Many `strata` are small. Only normal error can be corrected in those, and not "
+                "mc() or Laplace error. Merge the strata, or enter them as covariates."
+            )
+        return replace(
+            self,
+            events=times.size,
+            entry_at_events=bool(tied),
+            small_strata=small,
+            small_sample=self.small_sample and layout.all_normal,
+        )
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> ModelFamily:
         (table,) = problem.objective.rows.collect(lambda block: block.table)
@@ -112,6 +128,10 @@ class CoxFamily(ModelFamily):
         return replace(self, split_strata=self.small_strata and not whole)
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> ChoiceObjective:
+        if self.small_sample and not layout.all_normal:
+            raise ValueError(
+                "`small_sample` is for normal error, and not mc() or Laplace error. Leave it out."
+            )
         table, efron = data.table(self.title), self.ties == "efron"
         return cox_objective(table, sample, layout.names, efron, self.small_sample)
 

@@ -32,7 +32,7 @@ class NlsFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.NONLINEAR_TERMS})
+        return frozenset({Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED, Feature.LAPLACE})
 
     def starting_at(self, start: Array) -> tuple[ModelFamily, None]:
         # The working coordinates are built about the minimum, so the start comes before them.

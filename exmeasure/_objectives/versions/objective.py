@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point, jackknifed
+from exmeasure._objectives.choices import ChoiceObjective
 from exmeasure._objectives.protocols import Kinked, Refinable, finer
+from exmeasure._objectives.versions.choices import VersionedChoices
 from exmeasure._objectives.versions.mixture import Mixture
 from exmeasure._rows.pieces import add
 from exmeasure._types import Array
@@ -16,13 +18,6 @@ from exmeasure._types import Array
 # With a kink the uncorrected fit is solved exactly at lambda = 0, which needs positive weights. So
 # there the versions are brought in gradually, and are whole by the default grid's first point.
 _WHOLE_BY = 0.2
-
-
-class Pooling(Objective):
-    """An objective that is no sum over rows, and so must take the versions into its own sums."""
-
-    def over(self, mixture: Mixture) -> Objective:
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,8 +89,9 @@ def over_versions(inner: Objective, mixture: Mixture) -> Objective:
     """
     is_normal = ~np.isin(np.arange(inner.noise.count), mixture.laplace)
     normal = bool(np.diag(inner.sample.error_cov)[is_normal].any())
-    if isinstance(inner, Pooling):
-        return inner.over(mixture)
+    if isinstance(inner, ChoiceObjective):
+        traits = replace(inner.traits, fallback_degree=2)
+        return VersionedChoices(**vars(replace(inner, traits=traits)), mixture=mixture)
     kinked, traits = isinstance(inner, Kinked), inner.traits
     if normal and not traits.direct:
         mixture = replace(mixture, held=_WHOLE_BY * kinked)
