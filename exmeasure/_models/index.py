@@ -30,7 +30,7 @@ class IndexFamily(ModelFamily):
     @property
     def features(self) -> frozenset[Feature]:
         taken = {Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED}
-        if not isinstance(self.loss, KinkedLoss):
+        if not isinstance(self.loss, (KinkedLoss, Expectile)):
             taken.add(Feature.LAPLACE)
         if isinstance(self.loss, Binomial):
             taken.add(Feature.MISCLASSIFIED_RESPONSE)

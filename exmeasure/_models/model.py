@@ -243,6 +243,7 @@ class ExtrapolationModel(LikelihoodModel):
         spec, method = spec.routed(method, extrapolant, cov_type)
         spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
         doubts = spec.copies_doubts(covariance) + spec.selection_doubts(method)
+        warn(doubts)
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -278,7 +279,7 @@ class ExtrapolationModel(LikelihoodModel):
         family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
         spec = replace(spec, family=family.with_statistics(problem, options, fit))
         results = results_of(model, spec.doubting(doubts), options, fit)
-        warn(doubts + results._doubts)
+        warn(results._doubts)
         return results
 
     def __getstate__(self) -> bytes:

@@ -30,7 +30,9 @@ _MOST_PANELS = 6
 def _terms(results: CorrectedEstimates, terms: Any, ax: "Axes | None") -> list[str]:
     names, layout = list(results.params.index), results._spec.layout
     if terms is None:
-        noisy = {layout.names[j] for j in layout.noise.column}
+        noisy = {
+            layout.names[j] for j in (*layout.noise.design_columns, *layout.measurement.columns)
+        }
         chosen = [name for name in names if name in noisy] or names
         return chosen[: _MOST_PANELS if ax is None else 1]
     chosen = [terms] if isinstance(terms, str) else list(terms)

@@ -92,18 +92,19 @@ def over_versions(inner: Objective, mixture: Mixture) -> Objective:
     if isinstance(inner, ChoiceObjective):
         traits = replace(inner.traits, fallback_degree=2)
         return VersionedChoices(**vars(replace(inner, traits=traits)), mixture=mixture)
-    kinked, traits = isinstance(inner, Kinked), inner.traits
+    own = inner.rescaled(1.0 * is_normal)
+    kinked, traits, noise = isinstance(inner, Kinked), inner.traits, inner.noise
     if normal and not traits.direct:
         mixture = replace(mixture, held=_WHOLE_BY * kinked)
-        traits = replace(traits, least_lambda=_WHOLE_BY * kinked)
+        traits, noise = replace(traits, least_lambda=_WHOLE_BY * kinked), own.noise
     else:
         degree, margin = max(traits.fallback_degree, 2), traits.margin * normal
         traits = replace(traits, direct=True, fallback_degree=degree, margin=margin)
     shared: dict[str, Any] = {each.name: getattr(inner, each.name) for each in fields(Objective)}
-    shared["traits"] = traits
+    shared.update(traits=traits, noise=noise)
     return (KinkedVersionedObjective if kinked else VersionedObjective)(
         **shared,
-        inner=inner.rescaled(1.0 * is_normal),
+        inner=own,
         mixture=mixture,
         normal=normal,
     )

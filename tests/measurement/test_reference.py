@@ -1,0 +1,216 @@
+"""A gold standard for a continuous variable. All data but the self-reports are synthetic."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as sm
+from support import CASES, assert_same_fit, each, quiet, real_data, simulate
+
+import exmeasure.formula.api as smf
+from exmeasure import MeasurementErrorWarning
+
+TERM = "me(z, reference=gold)"
+
+
+def study(n=1200, validated=300, seed=0):
+    data = simulate(n, seed)
+    return data.assign(z=2 + 0.7 * data.z, gold=data.x[:validated])
+
+
+def by_hand(data, line="z ~ gold", frame=None):
+    """The calibrated values and their error, from statsmodels' line."""
+    fit = sm.ols(line, data if frame is None else frame).fit()
+    slope, known = fit.params["gold"], data.get("gold", pd.Series(np.nan, data.index))
+    z = (data.z - fit.predict(data.assign(gold=0.0))) / slope
+    return data.assign(z=known.fillna(z), v=known.isna() * fit.scale / slope**2)
+
+
+def test_self_reported_body_mass():
+    data = real_data("nhanes_2017_self_report")
+    data["x"] = data.bmi.where(data.validated == 1)
+    fit = smf.ex_ols("hdl ~ me(bmi_self, reference=x) + age + female", data).fit()
+    assert fit.params["bmi_self"] == pytest.approx(-0.63579, abs=1e-5)
+    assert fit.nobs == len(data)
+    text = fit.summary().as_text()
+    assert all(part in text for part in ("1.9377", "0.9087", "1184 validated rows"))
+    truth = sm.ols("hdl ~ bmi + age + female", data).fit(cov_type="HC3")
+    assert truth.bse["bmi"] < fit.bse["bmi_self"] < 0.055
+    assert abs(fit.params["bmi_self"] - truth.params["bmi"]) < fit.bse["bmi_self"]
+
+
+@quiet
+@each(CASES)
+def test_every_model_fits_the_calibrated_values(case):
+    data = study(500, 150)
+    fit, stated = case.fit(data, TERM), case.fit(by_hand(data), "me(z, var=v)")
+    np.testing.assert_allclose((fit.params - stated.params) / stated.bse, 0, atol=0.02)
+    np.testing.assert_allclose(fit.bse, stated.bse, 0.6)
+    plain = case.fit(data, "me(z, sigma=0)")
+    np.testing.assert_allclose((fit.params_naive - plain.params) / plain.bse, 0, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "by, line",
+    [("b", "z ~ gold + b"), ("y", "z ~ gold + y"), ("[a, b]", "z ~ gold + a + b")],
+)
+def test_numeric_variables_in_by_shift_the_line(by, line):
+    data = study()
+    data["z"] += 0.3 * data.b + 0.2 * data.y
+    fit = smf.ex_ols(f"y ~ me(z, reference=gold, by={by}) + a", data).fit()
+    stated = smf.ex_ols("y ~ me(z, var=v) + a", by_hand(data, line)).fit()
+    np.testing.assert_allclose(fit.params, stated.params, 1e-9)
+
+
+def test_groups_in_by_have_their_own_lines():
+    data = study()
+    data["z"] *= np.where(data.sex == "male", 2, 1)
+    parts = pd.concat(by_hand(part) for _, part in data.groupby("sex"))
+    fit = smf.ex_ols("y ~ me(z, reference=gold, by=sex) + a", data).fit()
+    np.testing.assert_allclose(fit.params, smf.ex_ols("y ~ me(z, var=v) + a", parts).fit().params)
+    assert "sex = male: gold" in fit.summary().as_text()
+
+
+def jackknife_variance(estimate, data):
+    left_out = np.array([estimate(data.drop(index=i)) for i in data.index])
+    return (len(data) - 1) * left_out.var(axis=0)
+
+
+def moments(rows):
+    design = np.column_stack([np.ones(len(rows)), rows.z, rows.a])
+    return np.linalg.solve(design.T @ design - np.diag([0, rows.v.sum(), 0]), design.T @ rows.y)
+
+
+def calibrate(main, frame):
+    frame = frame.dropna(subset="gold")
+    (b, a), (squares,) = np.polyfit(frame.gold, frame.z, 1, full=True)[:2]
+    variance = main.gold.isna() * squares / (len(frame) - 2) / b**2
+    return main.assign(z=main.gold.fillna((main.z - a) / b), v=variance)
+
+
+def test_standard_errors_equal_the_jackknife_of_the_whole_procedure():
+    data = study(300, 100)[["y", "z", "a", "gold"]]
+    variance = jackknife_variance(lambda rows: moments(calibrate(rows, rows)), data)
+    fit = smf.ex_ols(f"y ~ {TERM} + a", data).fit()
+    np.testing.assert_allclose(fit.bse, np.sqrt(variance), 0.025)
+
+
+def test_a_separate_study_adds_its_own_variance():
+    data = study(300, 80)[["y", "z", "a", "gold"]]
+    other, main = data[:80], data[80:]
+    variance = jackknife_variance(lambda rows: moments(calibrate(rows, other)), main)
+    variance += jackknife_variance(lambda rows: moments(calibrate(main, rows)), other)
+    model = smf.ex_ols(
+        f"y ~ {TERM} + a", main.drop(columns="gold"), validation=other[["z", "gold"]]
+    )
+    fit = model.fit()
+    np.testing.assert_allclose(fit.params, moments(calibrate(main, other)))
+    np.testing.assert_allclose(fit.bse, np.sqrt(variance), 0.03)
+    resampled = model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 300})
+    np.testing.assert_allclose(resampled.bse, fit.bse, 0.15)
+    assert_same_fit(pickle.loads(pickle.dumps(fit)).model.fit(), fit, 1e-9)
+
+
+@pytest.mark.parametrize("formula", [f"case ~ {TERM} + a", f"case ~ {TERM} * a"])
+def test_an_extrapolated_fit_agrees_with_its_bootstrap(formula):
+    data = study(1500, 60)
+    model = smf.ex_logit(formula, data[60:], validation=data[:60])
+    resampled = model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 120})
+    np.testing.assert_allclose(model.fit().bse, resampled.bse, 0.2)
+
+
+def test_a_noisy_response_and_errors_that_are_correlated():
+    data, rng = simulate(40_000), np.random.default_rng(1)
+    shared = 0.5 * rng.normal(size=len(data))
+    data = data.assign(
+        z=1 + 2 * (data.z + shared),
+        told=3 - 0.5 * (data.y + shared),
+        gold=data.x[:8000],
+        true=data.y[:8000],
+    )
+    fit = smf.ex_ols(f"me(told, reference=true) ~ {TERM} + a", data).fit()
+    assert np.abs((fit.params - [0.3, 0.8, -0.4]) / fit.bse).max() < 3
+    assert fit.bse["z"] < 0.012 and fit.scatter == pytest.approx(1, abs=0.02)
+    np.testing.assert_allclose(fit.params_naive, sm.ols("told ~ z + a", data).fit().params)
+
+
+def test_curves_are_built_on_the_scale_of_the_truth():
+    data = study(20_000, 4000)
+    data = data.assign(z=50 + 10 * data.z, y=data.y + 0.5 * data.x**2)
+    grid = pd.DataFrame({"z": [-1.0, 0.0, 1.0], "a": 0.0})
+    for terms in (f"{TERM} + I(z**2)", f"bs({TERM}, df=3)"):
+        fit = smf.ex_ols(f"y ~ {terms} + a", data).fit()
+        np.testing.assert_allclose(fit.predict(grid), [0.0, 0.3, 1.6], atol=0.06)
+
+
+def test_a_row_with_only_the_truth_is_kept():
+    data = study()
+    data.loc[:9, "z"] = np.nan
+    assert smf.ex_ols(f"y ~ {TERM} + a", data).fit().nobs == len(data)
+
+
+def test_path_sensitivity_and_plots():
+    fit = smf.ex_poisson(f"count ~ {TERM} + a", study()).fit()
+    table = fit.sensitivity([0, 1 + 1e-9, 2]).query("term == 'z'")
+    assert table.estimate.is_monotonic_increasing and fit.path["z"].is_monotonic_decreasing
+    assert table.se.iloc[1] == pytest.approx(fit.bse["z"], rel=1e-5)
+    assert fit.plot_path().axes and fit.plot_fit().axes
+
+
+@pytest.mark.parametrize("chooser, named", [("z", "`z`"), ("y", "`y`")])
+def test_validated_rows_that_were_chosen_warn_unless_weights_undo_it(chooser, named):
+    data = study(6000)
+    p = np.where(data[chooser] > data[chooser].median(), 0.5, 0.1)
+    chosen = np.random.default_rng(2).random(len(data)) < p
+    data = data.assign(gold=data.x.where(chosen), w=1 / np.where(chosen, p, 1 - p))
+    with pytest.warns(MeasurementErrorWarning, match=f"{named}.* not chosen at random"):
+        smf.ex_ols(f"y ~ {TERM} + a", data).fit()
+    fit = smf.ex_ols(f"y ~ {TERM} + a", data, weights="w").fit()
+    assert abs(fit.params["z"] - 0.8) < 3 * fit.bse["z"]
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda d: d.assign(gold=d.gold[:20]), "only 20 validated rows"),
+        (lambda d: d.assign(z=d.b + 0.2 * d.x), "divides by it"),
+    ],
+)
+def test_a_poorly_known_line_warns(change, message):
+    with pytest.warns(MeasurementErrorWarning, match=message):
+        smf.ex_ols(f"y ~ {TERM} + a", change(study()))
+
+
+@pytest.mark.parametrize(
+    "term, options, message",
+    [
+        ("me(z, reference=few)", {}, "Only 5 rows have both `z`"),
+        ("me(z, reference=gold, by=C(school))", {}, "where C.school. = .*Merge the groups"),
+        ("me(z, reference=flat)", {}, "`flat` of `z`.* is constant"),
+        ("me(z, reference=absent)", {}, "`absent` is neither.*`validation`"),
+        ("me(z, reference='gold')", {}, "without quotes|not in quotes"),
+        ("me(z, reference=site)", {}, "`site`"),
+        ("me(z, reference=z)", {}, "must be exact"),
+        ("me(z, reference=gold, sigma=0.3)", {}, "twice"),
+        ("me(z, z2, reference=gold)", {}, "twice"),
+        ("me(z, sigma=0.3, by=a)", {}, "needs `reference`"),
+        ("me(z, reference=gold, by=z)", {}, "must be exact"),
+        ("me(z, sigma=0.3)", {"validation": study()}, "no `reference`"),
+        (TERM, {"validation": study().drop(columns="z")}, "In `validation`: `z`"),
+        (TERM, {"validation": [1, 2]}, "`validation` must be"),
+    ],
+)
+def test_bad_input(term, options, message):
+    data = study()
+    data = data.assign(few=data.gold[:5], flat=0 * data.gold)
+    with pytest.raises(ValueError, match=message):
+        smf.ex_ols(f"y ~ {term} + a", data, **options).fit()
+
+
+def test_dask_and_a_noisy_count_are_refused():
+    with pytest.raises(ValueError, match="`reference` together with a Dask"):
+        smf.ex_ols(f"y ~ {TERM}", dd.from_pandas(study(), 2))
+    with pytest.raises(ValueError, match="error in the response"):
+        smf.ex_poisson("me(count, reference=gold) ~ a", study())
