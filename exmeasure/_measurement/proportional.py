@@ -11,6 +11,8 @@ class Proportional(ErrorSource):
     advice = "`cv` is a fraction of the true value: for 10%, write cv=0.1."
 
     def variance(self, measured: Measurements) -> Array:
-        # The square of z overstates that of x by the factor 1 + cv**2.
         square = checked_size(measured, "cv") ** 2
+        if square.max() > 1:
+            raise ValueError(f"`{measured.labels['cv']}` must be at most 1. {self.advice}")
+        # The square of z overstates that of x by the factor 1 + cv**2.
         return measured.values[0] ** 2 * square / (1 + square)

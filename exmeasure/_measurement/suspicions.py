@@ -70,7 +70,7 @@ def follows_itself(name: str, keyword: str) -> str:
     return (
         f"The `{keyword}` of `{name}` is computed from the noisy variable itself, so it depends on "
         "the error, which biases the correction. For an error in proportion to the true value, "
-        "write me(z, cv=0.1) in a linear model, or me(np.log(z), sigma=0.1) in any."
+        f"write me({name}, cv=0.1) in ex_ols, or me(np.log({name}), sigma=0.1) in any model."
     )
 
 

@@ -11,6 +11,7 @@ from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import warn
 from exmeasure._models.linear.results import YorkResults
 from exmeasure._models.linear.york_objective import YorkObjective, relative_error, york_objective
 from exmeasure._objectives.base import (
@@ -29,6 +30,12 @@ _UNLIKELY = 0.01
 _NOTABLE = 1.1
 # An error variance below this share of the usual one gives a weight too large to compute with.
 _NO_ERROR = 1e-12
+# Points with no line in them pass this chi-squared, on 2 degrees of freedom, one time in 150.
+_LEAST_ELONGATION = 10.0
+_ROUND = (
+    "The points could be all error: at this `ratio` they have no clear direction. The slope is "
+    "barely identified, and its interval is unreliable."
+)
 
 
 @dataclass(frozen=True)
@@ -108,8 +115,9 @@ class YorkFamily(ModelFamily):
         if self.mswd is None or self.pvalue is None:
             return []
         if self.pvalue < _UNLIKELY and self.mswd > _NOTABLE:
+            chance = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
             return [
-                f"The MSWD is {self.mswd:.3g} (p = {self.pvalue:.1g}): the points scatter more "
+                f"The MSWD is {self.mswd:.3g} ({chance}): the points scatter more "
                 "than their error bars allow. This model has no intrinsic scatter, so its slope is "
                 "biased. Use ex_ols, which estimates that scatter."
             ]
@@ -129,7 +137,12 @@ def with_fitted_scale(spec: Specification) -> Specification:
     # The response is the last column, which is where the index RESPONSE points.
     whole = LinearNoise(np.linalg.inv(r)[noise.column], noise.variable, len(noise.names))
     error = whole.total(table.loadings, table.error, table.weights / sample.weight)
-    scale = 1 / np.linalg.eigvalsh(error)[-1]
+    along, across = np.linalg.eigvalsh(error)[-2:]
+    scale = 1 / across
     layout = replace(layout, noise=replace(noise, sources=["ratio"] * len(noise.names)))
     data = data.mapped(lambda each: replace(each, error=each.error * scale))
-    return Specification.of(spec.family, layout, data)
+    # The likelihood ratio against a cloud that is round, once its errors are.
+    roundness = 4 * along * across / (along + across) ** 2
+    doubts = [_ROUND] * bool(roundness > np.exp(-_LEAST_ELONGATION / sample.nobs))
+    warn(doubts)
+    return Specification.of(spec.family, layout, data).doubting(doubts)

@@ -115,17 +115,22 @@ class YorkObjective(Restarted, ModelBased):
         return cov * (self.mswd(point.theta) if self.scale_is_fitted else 1.0)
 
 
+def _usual(values: Array) -> float:
+    """About the median of those that are not zero."""
+    positive = values[values > 0]
+    return float(np.median(positive[:: positive.size // _MANY_ROWS + 1])) if positive.size else 1.0
+
+
 def relative_error(table: Table) -> Array:
     """Each row's error variances, as multiples of their variables' usual ones, added up."""
     variances = table.error if table.error.ndim == 2 else np.diagonal(table.error).T
-    usual = [np.median(each[each > 0]) if each.any() else 1.0 for each in variances]
-    return np.reciprocal(usual) @ variances
+    return np.array([1 / _usual(each) for each in variances]) @ variances
 
 
 def york_objective(table: Table, sample: SampleSummary, names: Sequence[str]) -> YorkObjective:
     """Rows with wide error bars count for little in the fit, and so in the reliability too."""
     size = relative_error(table)
-    precision = np.broadcast_to(1 / np.maximum(size, np.median(size)), len(table))
+    precision = np.broadcast_to(1 / np.maximum(size, _usual(size)), len(table))
     precision = precision * sample.weight / (precision @ table.loss_weights)
     runs = split(LocalRows([table.with_columns(precision=precision)]), len(names))
 
