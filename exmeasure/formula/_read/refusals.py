@@ -81,6 +81,8 @@ def _check_noisy_response(plan: Plan) -> None:
                 "`corr` correlates the response's error with that of the one noisy covariate. With "
                 "several, write me(y) ~ me(a) + me(b) and pass an `error_cov` that labels all."
             )
+        if "corr" in variable.arguments and any(v.declaration.flag for v in plan.variables):
+            raise ValueError("`corr` cannot go with Berkson error. Leave it out.")
         if variable.declaration.flag and m in plan.response_variables:
             raise ValueError(
                 f"The response cannot use `{name}`, whose error is Berkson's. Leave me() out there."
