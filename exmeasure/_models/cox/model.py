@@ -64,6 +64,13 @@ class CoxFamily(ModelFamily):
     baseline: list[Any] | None = None
 
     @property
+    def advice(self) -> dict[Feature, str]:
+        return {
+            Feature.RESPONSE_ERROR: "Error in the times biases hazard ratios, usually towards 1, "
+            "and is not corrected. Leave me() out if it is small beside the spread of the times."
+        }
+
+    @property
     def offsets(self) -> tuple[str, ...]:
         return ("offset",)
 

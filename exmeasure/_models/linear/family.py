@@ -115,7 +115,7 @@ class LinearFamily(IndexFamily):
             f"The error bars are larger than the scatter about the line: they explain a variance "
             f"of {from_error:.3g}, and the residuals have only {from_error + variance:.3g}. "
             + (
-                "The errors are overstated, and so is the correction; see sensitivity()."
+                "Some error is overstated, and may overstate the correction; see sensitivity()."
                 if variance < -2 * se
                 else "That can be chance if there is no intrinsic scatter; see ex_york."
             )

@@ -59,7 +59,7 @@ class LinePlot(FitPlot):
         limit = self.table.columns.get("limit", np.zeros(n))
         rows = np.flatnonzero(limit == 0)[self.shown]
         error = self._point_errors()[:, :, rows]
-        fade = float(np.clip(7 / np.sqrt(rows.size), 0.15, 0.9))
+        fade = float(np.clip(8 / np.sqrt(rows.size), 0.2, 0.9))
         size = float(np.clip(40 / np.sqrt(n), 1.5, 4))
         name = "observed"
         if error[0, 1].any():
@@ -81,19 +81,20 @@ class LinePlot(FitPlot):
         super().draw_bands(panel, band)
         if variance := self.spec.family.response_variance():
             lower, upper = band.predicted_mean + np.sqrt(variance) * np.array([[-1.0], [1.0]])
+            panel.fill_between(self.grid, lower, upper, color=CORRECTED, alpha=0.06, lw=0)
             # Its edges tell this band from the line's own, in grey print too.
-            style: dict[str, Any] = {"fc": (CORRECTED, 0.06), "ec": CORRECTED, "ls": ":", "lw": 0.9}
-            panel.fill_between(self.grid, lower, upper, label="intrinsic scatter, ± 1 sd", **style)
+            for edge, label in ((lower, "intrinsic scatter, ± 1 sd"), (upper, None)):
+                panel.plot(self.grid, edge, ":", color=CORRECTED, lw=1.1, label=label)
 
 
 def _draw_ellipses(panel: "Axes", centres: Array, error: Array, fade: float) -> None:
-    """Outlines in data coordinates, so that they suit any axes and count towards their limits."""
-    from matplotlib.collections import PolyCollection
+    from matplotlib.collections import EllipseCollection
 
     values, vectors = np.linalg.eigh(error.T)
-    turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    radii = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    outlines = centres[:, None] + (radii @ [np.cos(turn), np.sin(turn)]).transpose(0, 2, 1)
-    panel.add_collection(
-        PolyCollection(list(outlines), fc="none", ec=_BAR, lw=0.6, alpha=fade, zorder=0.5)
-    )
+    minor, major = 2 * np.sqrt(np.maximum(values, 0)).T
+    angles = np.degrees(np.arctan2(vectors[:, 1, 1], vectors[:, 0, 1]))
+    style: dict[str, Any] = {"fc": "none", "ec": _BAR, "lw": 0.6, "alpha": fade, "zorder": 0.5}
+    style |= {"units": "xy", "offsets": centres, "offset_transform": panel.transData}
+    panel.add_collection(EllipseCollection(major, minor, angles, **style), autolim=False)
+    reach = np.sqrt(np.diagonal(error))
+    panel.update_datalim(np.vstack([centres - reach, centres + reach]))

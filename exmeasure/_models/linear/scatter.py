@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exmeasure._estimation.covariance.totals import add_up
+from exmeasure._estimation.covariance.nuisance import (
+    add_up_with_nuisance,
+    nuisance_slopes,
+    same_point,
+)
 from exmeasure._estimation.curves.polynomial import polynomial
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
-from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array, PerRow
 
 # The relative change in an estimated error variance over which its effect is differenced.
@@ -55,13 +58,12 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
     kept = objective.rows.sum(lambda b: (b.w * b.table.columns.get("kept", 1.0)).sum())
 
     def losses(of: Objective, block: Block) -> Array:
-        assert isinstance(of, LossObjective)
-        squares = of.losses(block, Point(theta, 0.0))
-        total = sum(w * of.losses(block, point) for w, point in zip(weights, points, strict=True))
-        return squares * n / freedom - (squares - total) / kept - _berkson_part(of, block, theta)
+        plain, *own = (same_point(point, objective, of) for point in [Point(theta, 0.0), *points])
+        squares, berkson = of.losses(block, plain), _berkson_part(of, block, plain.theta)
+        total = sum(w * of.losses(block, point) for w, point in zip(weights, own, strict=True))
+        return squares * n / freedom - (squares - total) / kept - berkson
 
     def totals(block: Block) -> Array:
-        assert isinstance(objective, LossObjective)
         each = (
             1 + _STEP * (np.arange(objective.noise.count) == m)
             for m in objective.sample.noise.estimated
@@ -83,7 +85,12 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
         own = own if options.clustered else own / np.sqrt(np.maximum(share, LEAST_SLACK))
         return (own + slopes @ objective.sample.influence(block.table))[None]
 
-    cov = add_up(objective, influences, options.sandwich, theta.size)[0]
+    def carry() -> Array:
+        return nuisance_slopes(
+            objective, lambda of: of.rows.sum(lambda b: losses(of, b).sum()[None])
+        )
+
+    cov = add_up_with_nuisance(objective, influences, options.sandwich, theta.size, carry)[0]
     return Scatter(
         float(variance), float(np.sqrt(abs(cov[0, 0]))), float(max(observed - variance, 0.0))
     )
