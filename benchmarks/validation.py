@@ -52,7 +52,7 @@ def validated(rng: Rng, model: str, kind: str, study: str, size: int) -> dict[st
     a = rng.normal(size=n)
     if kind == "continuous":
         x = 0.3 * a + np.sqrt(0.91) * rng.normal(size=n)
-        z = 1 + 0.8 * x + 0.4 * rng.normal(size=n)
+        z = 1 + 1.2 * x + 0.6 * rng.normal(size=n)
     else:
         x = 1 * (rng.random(n) < special.expit(0.5 * a - 0.4))
         z = 1 * (rng.random(n) < np.where(x, 0.85, 0.1))

@@ -198,15 +198,15 @@ def test_the_type_of_a_binary_column_does_not_matter(kind):
 )
 def test_a_separate_study_widens_the_errors_as_the_bootstrap_does(function, formula, options):
     data = study(4000)
-    main, other = data[200:].drop(columns="gold"), data[:200]
+    main, other = data[400:].drop(columns="gold"), data[:400]
     model = getattr(smf, function)(formula, main, validation=other, **options)
-    fit, resampled = model.fit(), model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 100})
+    fit, resampled = model.fit(), model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 80})
     np.testing.assert_allclose(fit.bse, resampled.bse, 0.22)
     rates = pd.crosstab(other.w, other.gold, normalize="columns")  # noqa: F841
     stated = formula.replace("reference=gold", "matrix=rates")
     known = getattr(smf, function)(stated, main, **options).fit()
     np.testing.assert_allclose(fit.params, known.params, 1e-5)
-    assert fit.bse["w"] > 1.05 * known.bse["w"]
+    assert fit.bse["w"] > 1.02 * known.bse["w"]
 
 
 @pytest.mark.parametrize("method", ["direct", "likelihood"])

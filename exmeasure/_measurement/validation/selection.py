@@ -1,6 +1,7 @@
 """Whether the validated rows look like a random share of the rest."""
 
 import numpy as np
+from scipy import stats
 
 from exmeasure._measurement.validation.lines import Line
 from exmeasure._measurement.validation.rates import Rates
@@ -14,14 +15,14 @@ _EVIDENT = 3.5
 
 
 def _difference(values: Array, readings: Readings, w: Array) -> float:
-    """Between the validated rows and the others, within groups, in standard errors."""
+    """That of the validated rows' ranks from the others', within groups, in standard errors."""
 
     def centred(x: Array) -> Array:
         means = np.bincount(readings.group, w * x) / np.bincount(readings.group, w).clip(1e-300)
         return x - means[readings.group]
 
-    left = centred(values)
-    if np.abs(left).max() <= 1e-10 * np.abs(values).max():
+    left = centred(stats.rankdata(values))
+    if np.abs(left).max() <= 1e-10 * values.size:
         return 0.0
     terms = w * left * centred(1.0 * readings.known)
     return float(abs(terms.sum()) / max(np.linalg.norm(terms), 1e-300))
@@ -36,7 +37,7 @@ def chosen_by(part: Line | Rates, table: Table, response: str) -> list[str]:
     if isinstance(part, Rates):
         signs = {part.name: [1.0 * (z == k) for k in range(len(part.levels))]}
     else:
-        signs = {part.name: [z, (z - z.mean()) ** 2]}
+        signs = {part.name: [z, np.abs(z - np.median(z))]}
     outcomes = [table.endog, *filter(np.ndim, [table.columns.get("status", 0)])]
     signs.setdefault(response, [1.0 * each for each in outcomes])
     return [
