@@ -168,7 +168,7 @@ def test_cox_minimises_the_corrected_partial_likelihood():
         risk = np.exp(x @ p - (p[0] * data.sd.to_numpy()) ** 2 / 2)
         return data.event @ (np.log(at_risk @ risk) - x @ p)
 
-    results = CASES["cox"].fit(data, "me(z, sigma=sd)")
+    results = CASES["cox"].fit(data, "me(z, sigma=sd)", {"small_sample": False})
     expected = optimize.minimize(objective, results.params_naive, tol=1e-9).x
     np.testing.assert_allclose(results.params, expected, 0, 1e-5)
     assert f"{np.exp(results.params['z']):.4f}" in str(results.summary())

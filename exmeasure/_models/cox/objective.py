@@ -8,7 +8,7 @@ import pandas as pd
 
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError
-from exmeasure._models.cox.strata import stratum_codes
+from exmeasure._models.cox.strata import stratum_numbers
 from exmeasure._objectives.base import Traits
 from exmeasure._objectives.choices import ChoiceObjective, ChoiceSets, ConditionalChoices
 from exmeasure._objectives.linear_noise import design_noise
@@ -92,7 +92,7 @@ def _constant(name: str) -> str:
 def cox_objective(
     table: Table, sample: SampleSummary, names: Sequence[str], efron: bool, conditional: bool
 ) -> ChoiceObjective:
-    strata = stratum_codes(table)
+    strata = stratum_numbers(table)
     sets = RiskSets(table, strata, efron)
     useful = np.isin(strata, sets.strata) if conditional else None
     design = within_design(table, strata, useful, names, _constant)

@@ -55,9 +55,8 @@ class CoxResults(RatioResults):
     @cached_property
     def _baseline(self) -> list[StratumHazard]:
         family: Any = self._spec.family
-        coefs, kept = family.baseline or (None, None)
-        if np.array_equal(coefs, self._fit.estimate.coefs):
-            times, logs, cuts, ends = kept
+        if family.baseline and np.array_equal(family.baseline[0], self._fit.estimate.coefs):
+            times, logs, cuts, ends = family.baseline[1:]
             return list(map(StratumHazard, np.split(times, cuts), np.split(logs, cuts), ends))
         return self._hazard("The baseline hazard").by_stratum()
 
@@ -67,7 +66,7 @@ class CoxResults(RatioResults):
             times, logs, ends = zip(*self._baseline, strict=True)
             cuts = np.cumsum([each.size for each in times])[:-1]
             kept = [np.concatenate(times), np.concatenate(logs), cuts, np.array(ends)]
-            family = self._spec.family.configured(baseline=[self._fit.estimate.coefs, kept])
+            family = self._spec.family.configured(baseline=[self._fit.estimate.coefs, *kept])
             self._spec = replace(self._spec, family=family)
 
     @property
@@ -113,7 +112,8 @@ class CoxResults(RatioResults):
             if times.max() > end:
                 warn(
                     [
-                        f"`times` go past the end of follow-up ({end:g}). Nothing is known of survival there, and its last value is repeated."
+                        f"`times` go past the end of follow-up ({end:g}). Nothing is known of "
+                        "survival there, and its last value is repeated."
                     ]
                 )
         eta = self._spec.family.linear(self._spec.layout, rows.table, self._fit.estimate.coefs)[0]
@@ -179,7 +179,8 @@ class CoxResults(RatioResults):
             (line,) = panel.step(
                 at, values[0], where="post", label=plain_text(curves.rows.labels[j])
             )
-            panel.fill_between(at, *values[1:], step="post", **SHADE | {"color": line.get_color()})
+            shade: dict[str, Any] = SHADE | {"color": line.get_color(), "step": "post"}
+            panel.fill_between(at, values[1], values[2], **shade)
         panel.set_xlabel(plain_text(self._spec.layout.endog_name))
         panel.set_ylabel(f"Survival, with {interval_label(alpha)}")
         add_legend(figure, [panel])

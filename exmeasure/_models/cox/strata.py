@@ -16,13 +16,13 @@ _MOST_ROWS = 100
 _SLIGHT, _SERIOUS = 0.03, 0.1
 
 
-def stratum_codes(table: Table) -> Array:
+def stratum_numbers(table: Table) -> Array:
     return np.unique(table.columns.get("strata", np.zeros(len(table))), return_inverse=True)[1]
 
 
 class SmallStrata:
     def __init__(self, table: Table) -> None:
-        self._strata = stratum_codes(table)
+        self._strata = stratum_numbers(table)
         rows, events = np.bincount(self._strata), np.bincount(self._strata, table.columns["status"])
         shares = events / max(events.sum(), 1)
         self._small = (rows <= _MOST_ROWS) & (shares <= 1 / FEWEST_CLUSTERS)

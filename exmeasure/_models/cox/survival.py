@@ -12,7 +12,7 @@ import pandas as pd
 
 from exmeasure._estimation.covariance.totals import Sandwich, add_up
 from exmeasure._estimation.solving.newton import inverse
-from exmeasure._models.cox.strata import FEWEST_CLUSTERS, stratum_codes
+from exmeasure._models.cox.strata import FEWEST_CLUSTERS, stratum_numbers
 from exmeasure._objectives.base import Block, Point
 from exmeasure._objectives.choices import ChoiceObjective, Risk
 from exmeasure._objectives.within import group_means
@@ -64,7 +64,7 @@ class Hazard:
         self.at = objective.risk(self.block, self.point)
         self.steps = _steps(objective, self.block, self.at)
         table, events = self.block.table, self.at.sets.events
-        self.strata = stratum_codes(table)
+        self.strata = stratum_numbers(table)
         self.event_times, self.event_strata = table.endog[events], self.strata[events]
         # The objective measures each stratum's covariates from their mean.
         self.centres = group_means(table.exog, self.strata, table.weights)
@@ -80,7 +80,7 @@ class Hazard:
 
 
 class HazardVariance:
-    """Sums the rows' influences on the hazard and on the coefficients, as the fit's sandwich does."""
+    """Adds up the rows' influences on the hazard and the coefficients, as the fit did."""
 
     def __init__(self, hazard: Hazard, cov: Array, sandwich: Sandwich) -> None:
         self.hazard, self.cov, self.sandwich = hazard, cov, sandwich

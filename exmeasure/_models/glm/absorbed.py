@@ -175,7 +175,8 @@ class AbsorbedPoisson(_AbsorbedFamily):
         if "absorb" in table.columns and (unknown := (entries < 0).sum()):
             warn(
                 [
-                    f"{unknown} rows have a level of `absorb` that was not fitted. They get the mean effect."
+                    f"{unknown} rows have a level of `absorb` that was not fitted. They get the "
+                    "mean effect."
                 ]
             )
         gradient = table.exog - self.centres[:, entries]
@@ -206,7 +207,8 @@ class ConditionalLogit(_AbsorbedFamily):
         if not settings["small_sample"]:
             raise ValueError(
                 "A logit with `absorb` has no plain estimator: an effect for each group biases it "
-                "even without error. Leave `small_sample` out, or write C(group) if groups are large."
+                "even without error. Leave `small_sample` out, or write C(group) if "
+                "groups are large."
             )
         return self
 
@@ -218,8 +220,8 @@ class ConditionalLogit(_AbsorbedFamily):
         table = data.table("`absorb`")
         if not np.isin(table.endog, (0, 1)).all() or np.any(table.columns.get("trials", 1) != 1):
             raise ValueError(
-                f"With `absorb`, the response `{layout.endog_name}` must be 0 or 1 in each row, not "
-                "a proportion or a count. Give each trial a row with its own measurement."
+                f"With `absorb`, the response `{layout.endog_name}` must be 0 or 1 in each row, "
+                "not a proportion or a count. Give each trial a row with its own measurement."
             )
         if varies_within(table.weights, group_codes(table)):
             raise ValueError(
@@ -255,8 +257,8 @@ def absorbed_model(
     factors = absorbed_factors(absorb, request.data)
     if len(factors) != 1:
         raise ValueError(
-            f"`absorb` takes one factor in the {family.title} model, not {len(factors)}. Absorb the "
-            "one with the most levels, and write the others in the formula, as in C(year)."
+            f"`absorb` takes one factor in the {family.title} model, not {len(factors)}. Absorb "
+            "the one with the most levels, and write the others in the formula, as in C(year)."
         )
     if exposure is not None and "exposure" not in family.offsets:
         raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")

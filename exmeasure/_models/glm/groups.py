@@ -83,8 +83,8 @@ def grouped_parts(
         raise NoSolutionError(
             f"Only {wanted.sum()} of the {sizes.size} groups of {factor} in `absorb` say anything "
             f"of the slopes, which is too few. Those are the groups of several rows whose "
-            f"`{layout.endog_name}` is not all 0 (nor all 1, if it is binary). Absorb a factor that "
-            "has more of them, or leave `absorb` out."
+            f"`{layout.endog_name}` is not all 0 (nor all 1, if it is binary). Absorb a factor "
+            "that has more of them, or leave `absorb` out."
         )
     # Groups of like size go together, and those that say nothing go last.
     order = np.lexsort((sizes, ~wanted))
