@@ -153,7 +153,7 @@ class ConditionalChoices(ChoiceObjective, EstimatingEquations):
 
     def _chosen(self, block: Block, at: Risk) -> _Chosen:
         sets, events = at.sets, at.sets.events
-        z, tilted = block.z[:, events], at.tilted[:, events]
+        z, tilted = block.z.take(events, axis=1), at.tilted.take(events, axis=1)
         a, s = tilted - z, np.broadcast_to(at.s, at.eta.shape)[events]
         hazard = sets.present / at.total
         share = at.risk[events] * at.shared(hazard)
@@ -161,7 +161,8 @@ class ConditionalChoices(ChoiceObjective, EstimatingEquations):
         growth = np.expm1(-s)
         divisor = 1 + share * growth
         divisor_slope = (growth * share_slope - 2 * share * (1 + growth) * a) / divisor
-        mean = sets.at_risk(at.risk * block.z) / at.total
+        # If all rows have the same error, tilting has moved every mean by the same a.
+        mean = at.mean - a if at.s.size == 1 else sets.at_risk(at.risk * block.z) / at.total
         gap = sets.tied_means(mean) - z
         score = (gap + (1 - share) * a) / divisor
         return _Chosen(a, share, share_slope, divisor, divisor_slope, mean, gap, score)

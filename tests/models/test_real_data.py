@@ -100,3 +100,22 @@ def test_real_data_fit_in_one_line(name, function, formula, options):
     results = getattr(smf, f"ex_{function}")(formula, real_data(name), **options).fit()
     assert results.converged
     assert 1 < results.params.iloc[-1] / results.params_naive.iloc[-1] < 2
+
+
+@quiet
+def test_nhanes3_survival_matches_r_without_error_and_spreads_with_it():
+    data = real_data("nhanes3_survival")
+    new = {"sbp": [-1, 1.5], "age": [0, 0], "smoke": [0, 0], "diabetes": [0, 0], "sex": [0, 1]}
+
+    def fit(noisy):
+        formula = f"t ~ me({noisy}, name='sbp') + age + smoke + diabetes"
+        return smf.ex_phreg(formula, data, "d", strata="sex", ties="efron").fit()
+
+    # From R's survfit on coxph. Its intervals are model-based, so they agree only roughly.
+    exact = fit("sbp1, sigma=0")
+    curves = [[0.97821192, 0.94009914], [0.93236439, 0.84828159], [0.85773208, 0.73447915]]
+    np.testing.assert_allclose(exact.survival(new, [5, 10, 15]), curves, 0, 1e-8)
+    bounds = [[[0.82551787, 0.69288315]], [[0.88441823, 0.77139288]]]
+    np.testing.assert_allclose(exact.survival_conf_int(new, 15), bounds, 0, 1e-3)
+    low, high = fit("sbp1, sbp2").survival(new, 15).iloc[0]
+    assert high < curves[2][1] < curves[2][0] < low

@@ -50,7 +50,7 @@ class RiskSets(ChoiceSets):
             order = np.argsort(self.slot, kind="stable")
             place = np.arange(order.size) - (np.cumsum(ties) - ties)[self.slot[order]]
             self.fraction[order] = place / ties[self.slot[order]]
-        self.present, self.tied = 1 - self.fraction, self.fraction.any()
+        self.present, self.tied, self.late = 1 - self.fraction, self.fraction.any(), late.any()
 
     def _binned(self, slot: Array, values: Array) -> Array:
         return np.array([np.bincount(slot, row, self.size + 1)[:-1] for row in values])
@@ -63,23 +63,27 @@ class RiskSets(ChoiceSets):
         return frame.groupby(self.strata[::step]).cumsum().to_numpy()[::step].T
 
     def at_risk(self, values: Array) -> Array:
-        change = self._binned(self.last, values) - self._binned(self.before, values)
-        total = self._running(change, -1)[:, self.slot]
+        change = self._binned(self.last, values)
+        if self.late:
+            change -= self._binned(self.before, values)
+        total = self._running(change, -1).take(self.slot, axis=1)
         if self.tied:
-            total -= self.fraction * self._binned(self.slot, values[:, self.events])[:, self.slot]
+            tied = self._binned(self.slot, values.take(self.events, axis=1))
+            total -= self.fraction * tied.take(self.slot, axis=1)
         return total
 
     def exposure(self, values: Array) -> Array:
         running = np.pad(self._running(self._binned(self.slot, values), 1), ((0, 0), (0, 1)))
-        total = running[:, self.last] - running[:, self.before]
+        total = running.take(self.last, axis=1) - running.take(self.before, axis=1)
         if self.tied:
-            total[:, self.events] -= self._binned(self.slot, values * self.fraction)[:, self.slot]
+            gone = self._binned(self.slot, values * self.fraction)
+            total[:, self.events] -= gone.take(self.slot, axis=1)
         return total
 
     def tied_means(self, values: Array) -> Array:
         if not self.tied:
             return values
-        return (self._binned(self.slot, values) / np.bincount(self.slot))[:, self.slot]
+        return (self._binned(self.slot, values) / np.bincount(self.slot)).take(self.slot, axis=1)
 
 
 def _constant(name: str) -> str:
@@ -97,7 +101,7 @@ def cox_objective(
     useful = np.isin(strata, sets.strata) if conditional else None
     design = within_design(table, strata, useful, names, _constant)
     noise = design_noise(sample.noise, names, design.coordinates.basis)
-    if strata.any():
+    if strata.any() and sample.noise.names:
         noise = replace(noise, within=f"The groups are the `strata`. {sample.noise.advice}")
     return (ConditionalChoices if conditional else ChoiceObjective)(
         rows=LocalRows([design.block(slice(None))]),
