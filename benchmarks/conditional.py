@@ -69,7 +69,7 @@ def survival_trial(rng: Rng, case: str, n: int) -> dict[str, Any]:
     terms = "me(z, again, name='z')" if case == "replicates" else NOISY
     fits = [
         smf.ex_phreg(f"y ~ {each}", data, "event", "entry", "stratum", ties="efron").fit()
-        for each in (terms, "z")
+        for each in (terms, "me(z, sigma=0)")
     ]
     new, truth = {"z": [1.0], "stratum": [0]}, np.exp(-times * np.exp(0.7))
     found = {}

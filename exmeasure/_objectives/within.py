@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError
 from exmeasure._objectives.base import Block
 from exmeasure._objectives.coordinates import Coordinates, check_rank, triangle
@@ -19,6 +20,21 @@ _CONSTANT = 1e-11
 def group_means(values: Array, groups: Array, w: Array) -> Array:
     """The (m, groups) weighted means of (m, n) values."""
     return np.array([np.bincount(groups, w * x) for x in values]) / np.bincount(groups, w)
+
+
+def varies_within(values: Array, groups: Array) -> bool:
+    one = np.zeros(groups.max() + 1)
+    one[groups] = values
+    return not np.allclose(values, one[groups], rtol=1e-12, atol=0)
+
+
+def shared_errors(table: Table, groups: Array, sample: SampleSummary) -> list[str]:
+    """The noisy variables that have one value for a whole group, and so one error."""
+    return [
+        sample.noise.names[m]
+        for m in sample.noise.covariates
+        if sample.error_cov[m, m] and not varies_within(table.noisy[m], groups)
+    ]
 
 
 @dataclass(frozen=True)

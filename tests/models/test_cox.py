@@ -124,6 +124,12 @@ def test_a_dummy_for_each_small_group_points_to_strata():
         smf.ex_phreg("time ~ me(z, sigma=0.4) + C(stratum)", in_strata(5, 200))
 
 
+def test_one_measurement_for_a_whole_stratum_warns():
+    data = in_strata(4, 400).assign(level=lambda d: d.groupby("stratum").z.transform("first"))
+    with pytest.warns(MeasurementErrorWarning, match="share its error"):
+        smf.ex_phreg("time ~ me(level, sigma=0.2):z", data, strata="stratum").fit()
+
+
 def test_too_much_error_within_strata_is_refused():
     data = in_strata(5, 500).assign(z=lambda d: d.z + d.stratum)
     with pytest.raises(ValueError, match=r"variance within groups \(1\.\d+\).*`strata`"):

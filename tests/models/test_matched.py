@@ -116,7 +116,7 @@ def test_small_groups_give_the_true_slope(response, size):
 def test_the_plain_poisson_fit_is_that_with_dummies():
     data = panel(200, 10).loc[lambda d: d.groupby("id")["count"].transform("sum") > 0]
     dummies = smf.ex_poisson(f"count ~ {Z} + a + C(id)", data, offset="o").fit()
-    plain = model("count", data, offset="o").fit(small_sample=False)
+    plain = model("count", data, exposure="np.exp(o)").fit(small_sample=False)
     np.testing.assert_allclose(plain.params, dummies.params[["z", "a"]], 1e-6)
     np.testing.assert_allclose(plain.predict(), dummies.predict(), 1e-6)
     np.testing.assert_allclose(plain.predict(data, offset="o"), dummies.predict(), 1e-6)

@@ -13,10 +13,11 @@ from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import check_choice, strict_keywords
 from exmeasure._models.cox.objective import cox_objective
 from exmeasure._models.cox.results import CoxResults
-from exmeasure._models.cox.strata import SmallStrata
+from exmeasure._models.cox.strata import SmallStrata, stratum_numbers
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Point
 from exmeasure._objectives.choices import ChoiceObjective
+from exmeasure._objectives.within import shared_errors
 from exmeasure._rows.pieces import LocalRows, nested
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
@@ -35,6 +36,7 @@ class CoxFamily(ModelFamily):
     small_sample : whether the conditional score is solved; files of format 1 did not
     small_strata : whether enough strata are small for that to matter
     split_strata : whether the covariance takes parts of those strata as independent
+    shared : the noisy variables that have one value in each stratum
     baseline : once the rows are removed, the coefficients and the hazard that goes with them
     """
 
@@ -46,6 +48,7 @@ class CoxFamily(ModelFamily):
         "small_sample",
         "small_strata",
         "split_strata",
+        "shared",
         "baseline",
     )
     results_class = CoxResults
@@ -60,6 +63,7 @@ class CoxFamily(ModelFamily):
     small_sample: bool = False
     small_strata: bool = False
     split_strata: bool = False
+    shared: tuple[str, ...] = ()
     baseline: list[Any] | None = None
 
     @property
@@ -77,7 +81,13 @@ class CoxFamily(ModelFamily):
         return SmallStrata(table).clusters() if self.small_sample else None
 
     def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
-        return self.split_strata * [
+        shared = [
+            f"`{name}` does not vary within `strata`, so a stratum's rows share its error. The "
+            "correction takes their errors as independent, and is wrong here. Leave `strata` out, "
+            "and pass them as fit(groups=...)."
+            for name in self.shared
+        ]
+        return shared + self.split_strata * [
             "Many `strata` are small, and the standard errors take parts of them as independent, "
             "so they may be too small. Leave `cov_type` and `groups` out, or give `groups` that "
             "hold whole strata."
@@ -103,7 +113,10 @@ class CoxFamily(ModelFamily):
         times = table.endog[table.columns["status"] == 1]
         tied = np.isin(table.columns.get("entry", ()), times).any()
         small = SmallStrata(table).serious
-        return replace(self, events=times.size, entry_at_events=bool(tied), small_strata=small)
+        shared = tuple(shared_errors(table, stratum_numbers(table), sample))
+        return replace(
+            self, events=times.size, entry_at_events=bool(tied), small_strata=small, shared=shared
+        )
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> ModelFamily:
         (table,) = problem.objective.rows.collect(lambda block: block.table)

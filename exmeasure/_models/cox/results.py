@@ -105,6 +105,8 @@ class CoxResults(RatioResults):
         baselines = [self._baseline[code] for code in used]
         if times is None:
             times = np.unique(np.concatenate([each.times for each in baselines]))
+            if not times.size:
+                raise ValueError("The strata in `exog` had no events, so they have no curve.")
             if most is not None and times.size > most:
                 times = times[np.linspace(0, times.size - 1, most).astype(int)]
         else:

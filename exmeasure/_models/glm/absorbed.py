@@ -16,13 +16,13 @@ from exmeasure._models.glm.groups import (
     Groups,
     group_codes,
     grouped_parts,
-    varies_within,
 )
 from exmeasure._models.glm.matched import MatchedObjective
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.choices import ChoiceObjective, ConditionalChoices
+from exmeasure._objectives.within import shared_errors, varies_within
 from exmeasure._results.ratios import RatioPlot, RatioResults
 from exmeasure._rows.pieces import LocalRows, quietly
 from exmeasure._rows.table import Table
@@ -82,15 +82,16 @@ class _AbsorbedFamily(IndexFamily):
 
     def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> ModelFamily:
         table = data.table("`absorb`")
-        useful, codes = self.useful(table), group_codes(table)
-        for m in layout.noise.covariates:
-            if useful.any() and sample.error_cov[m, m] and not varies_within(table.noisy[m], codes):
-                raise NoSolutionError(
-                    f"`{layout.noise.names[m]}` does not vary within the groups of "
-                    f"{quoted(layout.role_names['absorb'])}, so `absorb` takes all of it, and a "
-                    "group's rows share its error. Leave `absorb` out, and pass the factor as "
-                    "fit(groups=...)."
-                )
+        if not sample.endog_varies:
+            raise NoSolutionError(f"The response `{layout.endog_name}` is constant.")
+        useful = self.useful(table)
+        if useful.any() and (shared := shared_errors(table, group_codes(table), sample)):
+            raise NoSolutionError(
+                f"`{shared[0]}` does not vary within the groups of "
+                f"{quoted(layout.role_names['absorb'])}, so `absorb` takes all of it, and a "
+                "group's rows share its error. Leave `absorb` out, and pass the factor as "
+                "fit(groups=...)."
+            )
         return replace(self, groups=useful.size, idle=int((~useful).sum()))
 
     def facts(self) -> list[tuple[str, str]]:

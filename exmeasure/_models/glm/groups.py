@@ -31,12 +31,6 @@ def group_codes(table: Table) -> Array:
     return table.columns["absorb"][0]
 
 
-def varies_within(values: Array, groups: Array) -> bool:
-    one = np.zeros(groups.max() + 1)
-    one[groups] = values
-    return not np.allclose(values, one[groups], rtol=1e-12, atol=0)
-
-
 class Groups(ChoiceSets):
     """The groups of a sorted table. As sets, each unit of a count chooses from its group."""
 
