@@ -27,7 +27,7 @@ def test_linear_covariance_has_its_closed_form():
 def test_the_omegas_give_the_paths_covariance(data, name):
     results = CASES[name].fit(data, fitting={"cov_type": "HC0"})
     bread = np.linalg.inv(results.omega1)
-    bse = np.sqrt(np.diag(bread @ results.omega0.to_numpy() @ bread) / 600)
+    bse = np.sqrt(np.diag(bread @ results.omega0.to_numpy() @ bread.T) / 600)
     expected = results.bse if results.method == "direct" else results.path_bse.to_numpy().ravel()
     np.testing.assert_allclose(bse, expected, 1e-6)
 
