@@ -24,6 +24,7 @@ class Likelihood:
     required : what only this route allows for, such as "limits"; empty if the others do as well
     doubts : warnings
     statistics : named numbers, from the working solution and its covariance
+    converged, quadrature_error : the outcome of any search that found the start
     """
 
     objective: Objective
@@ -31,6 +32,8 @@ class Likelihood:
     required: str = ""
     doubts: list[str] = field(default_factory=list)
     statistics: Callable[[Array, Array], dict[str, float]] = lambda theta, cov: {}
+    converged: bool = True
+    quadrature_error: float = 0.0
 
 
 #: From the plain objective, its uncorrected coefficients and the solver.

@@ -3,20 +3,54 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from exmeasure._estimation.mixture.build import (
+    binary_likelihood,
+    linear_likelihood,
+    loss_likelihood,
+    mean_likelihood,
+)
+from exmeasure._estimation.mixture.predictors import (
+    DesignPredictor,
+    LinearPredictor,
+    MappedPredictor,
+    Predictor,
+)
+from exmeasure._estimation.problem import Likelihood
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import check_finite, refuse_rows
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
-from exmeasure._objectives.index import index_objective
+from exmeasure._objectives.berkson import BerksonLogMean
+from exmeasure._objectives.index import IndexObjective, index_objective
 from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
+from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
-from exmeasure.losses import LARE, LPRE, Expectile, Logit, Loss, Poisson, Quantile
+from exmeasure.losses import (
+    LARE,
+    LPRE,
+    Expectile,
+    Exponential,
+    Gamma,
+    Logit,
+    Loss,
+    NegativeBinomial,
+    Poisson,
+    Quantile,
+    SquaredError,
+    Tweedie,
+)
 from exmeasure.losses._base import LogLink
 from exmeasure.losses._integrated import Binomial
+
+_BY_LIKELIHOOD = (Binomial, Quantile, Expectile, Exponential)
+# Models for a mean that is exp(index), which Berkson error only multiplies by a known factor.
+_LOG_MEANS = (Poisson, Gamma, Tweedie, NegativeBinomial, Exponential)
 
 
 @dataclass(frozen=True)
@@ -28,7 +62,14 @@ class IndexFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+        features = {Feature.DASK, Feature.NONLINEAR_TERMS}
+        if isinstance(self.loss, _BY_LIKELIHOOD):
+            features |= {Feature.LIKELIHOOD, Feature.BERKSON}
+        return frozenset(features | ({Feature.BERKSON} if type(self.loss) in _LOG_MEANS else set()))
+
+    def needs_likelihood(self, layout: Layout) -> bool:
+        shifted = type(self.loss) in _LOG_MEANS and layout.noise.degree <= 1
+        return not shifted and super().needs_likelihood(layout)
 
     @property
     def advice(self) -> dict[Feature, str]:
@@ -93,10 +134,50 @@ class IndexFamily(ModelFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         if layout.noise.degree <= 1:
-            return index_objective(data.tables, sample, layout.names, self.loss)
+            objective = index_objective(data.tables, sample, layout.names, self.loss)
+            shifted = type(self.loss) in _LOG_MEANS and np.any(sample.berkson)
+            return BerksonLogMean(**vars(objective)) if shifted else objective
         assert layout.encoder is not None
         design = layout.encoder.noisy_design
         return nonlinear_design_objective(data.tables, sample, layout.names, self.loss, design)
+
+    def likelihood(
+        self, layout: Layout, objective: Objective, naive: Array, solver: Solver
+    ) -> Likelihood:
+        loss, noise, linear = self.loss, layout.noise, layout.noise.degree <= 1
+        limits = any(objective.rows.collect(lambda block: "limit" in block.table.columns))
+        index: Predictor = LinearPredictor(objective.noise)
+        if not linear:
+            self._check_nonlinear(layout, limits)
+            assert layout.encoder is not None
+            basis = objective.coordinates.basis
+            index = DesignPredictor(layout.encoder.noisy_design, noise.design_columns, basis)
+        if isinstance(loss, Binomial):
+            objective.rows.collect(lambda block: _check_counts(layout.endog_name, block.table))
+            found = binary_likelihood(objective, naive, solver, index, loss)
+        elif isinstance(loss, (Quantile, Expectile)):
+            assert isinstance(objective, IndexObjective)
+            found = loss_likelihood(objective, naive, solver)
+        elif linear and type(loss) is SquaredError:
+            found = linear_likelihood(objective, naive, solver)
+        else:
+            found = mean_likelihood(objective, naive, solver, MappedPredictor(index, loss), linear)
+        required = "limits" if limits else "Berkson error" * self.needs_likelihood(layout)
+        return replace(found, required=required)
+
+    def _check_nonlinear(self, layout: Layout, limits: bool) -> None:
+        terms = layout.features[Feature.NONLINEAR_TERMS]
+        if isinstance(self.loss, (Quantile, Expectile)):
+            raise ValueError(
+                f"The likelihood route of the {self.title} model takes only terms that are linear "
+                f"in the noisy variables, and not {terms}. State the error on the scale that "
+                "enters the model, as in me(np.log(z), sigma=...)."
+            )
+        if limits or layout.noise.response_variables.size:
+            raise ValueError(
+                "The likelihood route takes error or limits on the response only beside terms "
+                f"that are linear in the noisy variables, and not {terms}. Drop those terms."
+            )
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)
@@ -104,3 +185,11 @@ class IndexFamily(ModelFamily):
     def facts(self) -> list[tuple[str, str]]:
         settings = getattr(self.loss, "__dict__", {}).items()
         return [(name, f"{v:g}") for name, v in settings if name in ("q", "alpha", "var_power")]
+
+
+def _check_counts(name: str, table: Table) -> None:
+    if "trials" not in table.columns and not np.isin(table.endog, (0, 1)).all():
+        raise ValueError(
+            f"The likelihood route needs `{name}` to be 0 or 1, since a proportion alone has no "
+            "likelihood. Give the counts, as in 'successes + failures ~ ...'."
+        )

@@ -1,5 +1,6 @@
 """The likelihood route: the model gives its true covariates a distribution, and sums them out."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,27 +10,40 @@ from exmeasure._estimation.covariance.sandwich import sandwich_path
 from exmeasure._estimation.curves.estimate import read_direct
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.fit import Fit
-from exmeasure._estimation.problem import Problem
+from exmeasure._estimation.problem import Likelihood, Problem
 from exmeasure._estimation.routes.fitter import Fitter
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.naive import fit_naive
-from exmeasure._estimation.solving.newton import Solution, Solver, inverse
+from exmeasure._estimation.solving.newton import Solution, Solver
 from exmeasure._estimation.solving.noise_fraction import noise_fraction
+from exmeasure._estimation.solving.progress import Progress
 from exmeasure._messages import NoSolutionError
-from exmeasure._objectives.base import Block, Objective, Point
-from exmeasure._objectives.protocols import finer
+from exmeasure._objectives.base import Objective, Point
 from exmeasure._types import Array
 
-# A rule is refined until the next would move no coefficient by this many standard errors.
-_SETTLED = 0.05
+# A fit that has taken this many seconds shows its progress unasked, once in each further interval.
+_LONG, _INTERVAL = 20.0, 5.0
+
+
+class _LateProgress(Progress):
+    def __init__(self, asked: Progress) -> None:
+        self.asked, self.shown, self.began = asked.shown, asked.shown, asked.began
+        self.due = self.began + _LONG
+
+    def say(self, message: str) -> None:
+        now = time.perf_counter()
+        self.shown = self.asked or now > self.due
+        if self.shown:
+            self.due = now + _INTERVAL
+        super().say(message)
 
 
 def likelihood(fitter: Fitter) -> Fit:
     problem, options, size = fitter.problem, fitter.options, len(fitter.problem.names)
     naive = problem.objective.coordinates.coefficients(fitter.naive.theta)
-    solver = fitter.solver
+    solver = replace(fitter.solver, progress=_LateProgress(fitter.progress))
     stated = problem.likelihood(problem.objective, naive, solver)
-    objective, solution, error = _maximum(stated.objective, solver, size)
+    objective, solution = stated.objective, _maximum(stated, solver)
     if not np.isfinite(solution.value + solution.hessian.sum()):
         raise NoSolutionError(
             "The likelihood is not finite where its search ended. Check the stated error, and look "
@@ -52,34 +66,16 @@ def likelihood(fitter: Fitter) -> Fit:
     return replace(
         fitter.fit("likelihood", replace(read_direct(path), notes=stated.doubts)),
         solution=path,
-        quadrature_error=error,
+        quadrature_error=stated.quadrature_error,
         assumed=stated.assumed,
         required=stated.required,
         statistics=statistics,
     )
 
 
-def _maximum(objective: Objective, solver: Solver, size: int) -> tuple[Objective, Solution, float]:
-    """The objective by a fine enough rule, its solution, and how far a finer one would move it."""
-    solution, error = solver.one(objective, Point(objective.coordinates.start, -1.0)), 0.0
-    while solution.converged and (successor := finer(objective)) is not None:
-        error = _move(successor, solution, size)
-        if error < _SETTLED or finer(successor) is None:
-            break
-        objective, solution = successor, solver.one(successor, solution.point)
-    return objective, solution, error
-
-
-def _move(objective: Objective, solution: Solution, size: int) -> float:
-    """The coefficients' largest Newton step from `solution`, in their standard errors."""
-    solve, basis = inverse(objective, solution.hessian), objective.coordinates.basis[:size]
-
-    def sums(block: Block) -> list[Array]:
-        moves = basis @ objective.influences(block, solution.point, solve, False)
-        return [moves.sum(axis=1), (moves * moves).sum(axis=1)]
-
-    step, variance = objective.rows.sum(sums)
-    return float(np.max(np.abs(step) / np.sqrt(np.maximum(variance, 1e-300))))
+def _maximum(stated: Likelihood, solver: Solver) -> Solution:
+    found = solver.one(stated.objective, Point(stated.objective.coordinates.start, -1.0))
+    return replace(found, converged=found.converged and stated.converged)
 
 
 def _draw(problem: Problem, objective: Objective, start: Array, solver: Solver) -> Array:
@@ -88,9 +84,8 @@ def _draw(problem: Problem, objective: Objective, start: Array, solver: Solver) 
     naive = objective.coordinates.coefficients(
         fit_naive(objective, solver, start, problem.names).theta
     )
-    objective, solution, _ = _maximum(
-        problem.likelihood(objective, naive, solver).objective, solver, size
-    )
+    stated = problem.likelihood(objective, naive, solver)
+    objective, solution = stated.objective, _maximum(stated, solver)
     if not solution.converged:
         raise NoSolutionError
     return np.append(objective.coordinates.coefficients(solution.theta)[:size], fraction.value)

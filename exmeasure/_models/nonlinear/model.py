@@ -8,11 +8,20 @@ from typing import Any
 import pandas as pd
 
 from exmeasure import losses
+from exmeasure._estimation.mixture.build import mean_likelihood
+from exmeasure._estimation.mixture.predictors import FunctionPredictor
+from exmeasure._estimation.problem import Likelihood
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import coefficient_vector
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import strict_keywords
 from exmeasure._models.model import ExtrapolationModel, formula_model, index_model
-from exmeasure._models.nonlinear.objective import difference_steps, jacobian, nls_objective
+from exmeasure._models.nonlinear.objective import (
+    NlsObjective,
+    difference_steps,
+    jacobian,
+    nls_objective,
+)
 from exmeasure._objectives.base import Objective
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
@@ -32,7 +41,7 @@ class NlsFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.NONLINEAR_TERMS})
+        return frozenset({Feature.NONLINEAR_TERMS, Feature.LIKELIHOOD, Feature.BERKSON})
 
     def starting_at(self, start: Array) -> tuple[ModelFamily, None]:
         # The working coordinates are built about the minimum, so the start comes before them.
@@ -42,6 +51,15 @@ class NlsFamily(ModelFamily):
         assert layout.encoder is not None
         table = data.table(self.title)
         return nls_objective(table, sample, layout.names, layout.encoder.mean, self.start)
+
+    def likelihood(
+        self, layout: Layout, objective: Objective, naive: Array, solver: Solver
+    ) -> Likelihood:
+        assert isinstance(objective, NlsObjective)
+        # One-sided differences want a shorter step than central ones.
+        mean = FunctionPredictor(objective.mean, objective.coordinates, objective.steps / 100)
+        found = mean_likelihood(objective, naive, solver, mean)
+        return replace(found, required="Berkson error" * self.needs_likelihood(layout))
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
         assert layout.encoder is not None

@@ -1,0 +1,138 @@
+"""The likelihood of the observed covariates and the response, with the true covariates unseen."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from exmeasure._estimation.mixture.covariates import Mixture, Shifts
+from exmeasure._estimation.mixture.matrices import normalised
+from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, berkson_error, full_error
+from exmeasure._objectives.base import Block, Derivatives, Objective, Point, jackknifed
+from exmeasure._types import Array
+
+
+class Slopes(NamedTuple):
+    """A response's (p, n) scores, and its slopes in each component's shift mean and covariance."""
+
+    scores: Array
+    by_mean: Array
+    by_cov: Array
+
+
+class Given(NamedTuple):
+    """The (K, n) log likelihoods of a response, given the observed covariates and a component.
+
+    Attributes
+    ----------
+    slopes : their slopes, given and weighted by the components' shares of each row
+    posterior : from the same shares, the (K, n) weights, means and covariances of normals that
+        together give the shift once the response is known
+    """
+
+    logs: Array
+    slopes: Callable[[Array], Slopes]
+    posterior: Callable[[Array], list[tuple[Array, Array, Array]]] = lambda shares: []
+
+
+@dataclass(frozen=True)
+class Response:
+    """How the response follows the true covariates. This one says nothing of it.
+
+    `params` begin with the model's working coefficients, in their unit.
+    """
+
+    params: Array
+
+    def given(self, block: Block, shifts: Shifts) -> Given:
+        count, n = shifts.mean.shape[1:]
+        nothing = np.zeros((0, n)), np.zeros((1, count, 1)), np.zeros((1, count, count, 1))
+        return Given(np.zeros((1, 1)), lambda shares: Slopes(*nothing))
+
+    def penalty(self) -> tuple[float, Array]:
+        return 0.0, np.zeros(self.params.size)
+
+    def richer(self) -> Iterator["Response"]:
+        """Starts for the models with more parameters that should be tried."""
+        return iter(())
+
+    def finer(self) -> "Response | None":
+        """The same by a finer quadrature rule, if it uses one and that is in reach."""
+        return None
+
+    def assumed(self) -> str:
+        """The end of a sentence for the summary."""
+        return ""
+
+
+class RowTerms(NamedTuple):
+    """The rows' weighted parts of the objective and of its gradient."""
+
+    values: Array
+    scores: Array
+    posterior: Callable[[], list[tuple[Array, Array, Array]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureLikelihood(Objective):
+    """Minus the mean penalised log likelihood, at the parameters that it holds.
+
+    Its Hessian is found by differences, which is costly. So that is done once, next to the maximum,
+    and kept as `hessian`; the solver is left with the last step.
+    """
+
+    layout: MixtureRows
+    mixture: Mixture
+    response: Response
+    hessian: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def params(self) -> Array:
+        return np.append(self.response.params, self.mixture.packed())
+
+    def at(self, params: Array) -> "MixtureLikelihood":
+        own, rest = np.split(params, [self.response.params.size])
+        response = replace(self.response, params=own)
+        return replace(self, response=response, mixture=self.mixture.unpacked(rest))
+
+    @cached_property
+    def _penalty(self) -> tuple[float, Array]:
+        n = self.sample.nobs
+        own, rest = self.response.penalty(), self.mixture.penalty(self.layout.signal, n)
+        return (own[0] + rest[0]) / n, np.append(own[1], rest[1])[:, None] / n
+
+    def shifts(self, block: Block) -> Shifts:
+        assert isinstance(block, MixtureBlock)
+        shifts = self.mixture.shifts(self.layout, block, full_error(self, block))
+        if "berkson" not in block.table.columns:
+            return shifts
+        return replace(shifts, cov=shifts.cov + berkson_error(self, block))
+
+    def terms(self, block: Block) -> RowTerms:
+        assert isinstance(block, MixtureBlock)
+        shifts = self.shifts(block)
+        given = self.response.given(block, shifts)
+        logs, shares = normalised(shifts.logs + given.logs)
+        own, by_mean, by_cov = given.slopes(shares)
+        scores = np.vstack([own, self.mixture.scores(block, shifts, shares, by_mean, by_cov)])
+        penalty, pull = self._penalty
+        return RowTerms(
+            block.w * (penalty - logs), block.w * (pull - scores), lambda: given.posterior(shares)
+        )
+
+    def sums(self, block: Block, point: Point) -> Derivatives:
+        terms = self.at(point.theta).terms(block)
+        return Derivatives(
+            terms.values.sum(), terms.scores.sum(axis=1), block.w.sum() * self.hessian
+        )
+
+    def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
+        scores = self.at(point.theta).terms(block).scores
+        return scores if inverse is None else left_out(block, scores)
+
+
+def left_out(block: Block, scores: Array) -> Array:
+    """Scores enlarged for the jackknife, by the rows' leverage in the design."""
+    return jackknifed(scores, block.w * np.einsum("jn,jn->n", block.linear, block.linear))

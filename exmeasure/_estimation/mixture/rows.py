@@ -1,0 +1,133 @@
+"""Rows with their noisy variables set against everything that is known exactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from exmeasure._measurement.variables import NoisyVariables
+from exmeasure._messages import NoSolutionError, quoted
+from exmeasure._objectives.base import Block, Objective
+from exmeasure._objectives.coordinates import spanning_basis, triangle
+from exmeasure._rows.pieces import Rows
+from exmeasure._rows.table import Table, compact, weighted_gram
+from exmeasure._types import Array
+
+# With a few dozen nodes in each row, this many rows stay in the cache.
+_ROWS = 1280
+
+
+@dataclass(frozen=True)
+class MixtureBlock(Block):
+    """Its weights count a row once, however many trials it has.
+
+    Attributes
+    ----------
+    exact : (m, n) the exact covariates, centred and orthonormal
+    residual : (c, n) the modelled variables' residuals on those, each with variance 1
+    """
+
+    exact: Array
+    residual: Array
+
+
+@dataclass(frozen=True)
+class MixtureRows:
+    """The blocks, and which of the k noisy variables play what part.
+
+    Attributes
+    ----------
+    modelled : the c covariates with classical error, whose true values form the mixture
+    uncertain : those, and the covariates with Berkson error
+    scales : (c,) the standard deviations by which their residuals were divided
+    signal : (c, c) the covariance of those residuals, less that of the error
+    width : m
+    """
+
+    blocks: Rows[Block]
+    modelled: Array
+    uncertain: Array
+    scales: Array
+    signal: Array
+    width: int
+
+
+def _known(table: Table, noise: NoisyVariables, others: Array) -> Array:
+    """A constant, and all that a true covariate may depend on. Columns may repeat."""
+    n = len(table)
+    plain = np.setdiff1d(np.arange(len(table.exog)), noise.design_columns)
+    factors = table.loadings[: noise.design_columns.size]
+    parts = [1.0, *table.exog[plain], *table.noisy[others], *factors, table.offset]
+    return np.array([np.broadcast_to(part, n) for part in parts])
+
+
+def mixture_rows(objective: Objective) -> MixtureRows:
+    sample, noise = objective.sample, objective.sample.noise
+    factors = np.broadcast_to(objective.noise.factors, len(noise.names))
+    covariates = np.array(noise.covariates, np.intp)
+    classical = (np.diag(sample.error_cov) * factors)[covariates] > 0
+    scattered = (sample.berkson * factors)[covariates] > 0
+    modelled, others = covariates[classical], covariates[~classical]
+    total = objective.rows.sum(lambda block: block.table.weights.sum())
+    once = objective.rows.map(lambda b: [b.table.with_columns(trials=np.ones(b.w.size))])
+    basis = spanning_basis(triangle(once, lambda table: _known(table, noise, others), total))
+
+    def moments(block: Block) -> list[Array]:
+        table, w = block.table, block.table.weights / total
+        known = basis.T @ _known(table, noise, others)
+        return [known @ w, weighted_gram(table.noisy[modelled], known, w)]
+
+    constant, slopes = objective.rows.sum(moments)
+    centred = linalg.null_space(constant[None])
+
+    def residuals(table: Table) -> Array:
+        return table.noisy[modelled] - slopes @ (basis.T @ _known(table, noise, others))
+
+    def spreads(block: Block) -> list[Array]:
+        left, w = residuals(block.table), block.table.weights / total
+        error = full_error(objective, block)[np.ix_(modelled, modelled)]
+        return [weighted_gram(left, left, w), (error * w).sum(axis=2)]
+
+    observed, error = objective.rows.sum(spreads)
+    scales = np.sqrt(np.diag(observed))
+    signal = (observed - error) / np.outer(scales, scales)
+    if modelled.size and not np.linalg.eigvalsh(signal)[0] > 0:
+        raise NoSolutionError(
+            f"The error in {quoted(noise.names[m] for m in modelled)} is more than the variance "
+            f"that is left given the exact variables. {noise.advice}"
+        )
+
+    def pieces(block: Block) -> list[Block]:
+        count, made = -(-block.w.size // _ROWS), list[Block]()
+        for rows in np.array_split(np.arange(block.w.size), count):
+            part = slice(rows[0], rows[-1] + 1)
+            table, loadings = block.table.take(part), block.linear_loadings
+            made.append(
+                MixtureBlock(
+                    table,
+                    table.weights / total,
+                    block.z[:, part],
+                    block.linear[:, part],
+                    loadings if loadings.shape[1] == 1 else loadings[:, part],
+                    centred.T @ basis.T @ _known(table, noise, others),
+                    residuals(table) / scales[:, None],
+                )
+            )
+        return made
+
+    uncertain = covariates[classical | scattered]
+    blocks = objective.rows.map(pieces)
+    return MixtureRows(blocks, modelled, uncertain, scales, signal, centred.shape[1])
+
+
+def full_error(objective: Objective, block: Block) -> Array:
+    """The (k, k, n) covariances of the classical error."""
+    error = objective.error(block)
+    return error if error.ndim == 3 else np.eye(len(error))[:, :, None] * error
+
+
+def berkson_error(objective: Objective, block: Block) -> Array:
+    """The same for the Berkson error."""
+    count = objective.noise.count
+    variances = compact(block.table.columns.get("berkson", np.zeros((count, 1))))
+    return np.eye(count)[:, :, None] * variances * np.reshape(objective.noise.factors, (-1, 1))
