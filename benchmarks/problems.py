@@ -13,6 +13,14 @@ import exmeasure.formula.api as smf
 
 Rng = np.random.Generator
 Log = families.links.Log
+#: Distributions for a true covariate, each with mean 0 and variance 1.
+SHAPES: dict[str, Callable[[Rng, int], np.ndarray]] = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "skewed": lambda rng, n: rng.exponential(size=n) - 1,
+    "bounded": lambda rng, n: rng.uniform(-np.sqrt(3), np.sqrt(3), n),
+    "two-valued": lambda rng, n: rng.choice([-1.0, 1.0], n),
+    "heavy-tailed": lambda rng, n: rng.standard_t(3, n) / np.sqrt(3),
+}
 
 
 @dataclass(frozen=True)

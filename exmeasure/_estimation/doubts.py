@@ -56,6 +56,12 @@ def doubts(fit: Fit, names: Sequence[str], noisy: Sequence[str]) -> list[str]:
             "standard errors. The fitted curve is still meaningful: predictions extrapolate it "
             "point by point. Fix a parameter, or choose a simpler mean."
         )
+    elif not fit.converged and fit.method == "likelihood":
+        found.append(
+            "The likelihood did not converge, so the estimates and their standard errors may be "
+            "wrong. The data may say too little about the true covariates, or predict the response "
+            "perfectly. Raise `maxiter`, simplify the model, or compare with the default `method`."
+        )
     elif not fit.converged:
         found.append(
             "The solver did not converge, so the estimates may be wrong. Raise `maxiter`, or give "
@@ -82,7 +88,7 @@ def doubts(fit: Fit, names: Sequence[str], noisy: Sequence[str]) -> list[str]:
             f"covariates: the reliability left is {signal:.2g} (standard error {spread:.2g}). The "
             "correction is unstable and its intervals are unreliable; see sensitivity()."
         )
-    if fit.noise_fraction > source.noise_fraction + _HIDDEN_NOISE:
+    if fit.solution is None and fit.noise_fraction > source.noise_fraction + _HIDDEN_NOISE:
         found.append(
             f"Given the other covariates the reliability of {quoted(noisy)} falls to "
             f"{1 - fit.noise_fraction:.2g}. In a model that is nonlinear in a noisy variable the "
@@ -97,7 +103,8 @@ def doubts(fit: Fit, names: Sequence[str], noisy: Sequence[str]) -> list[str]:
         found.append(
             f"Quadrature over {quoted(noisy)} has not settled: a finer rule moves the estimate by "
             f"{fit.quadrature_error:.2g} standard errors. The model may have a jump or a pole "
-            "within reach of the error; smooth it, or use smaller `lambdas`."
+            "within reach of the error; smooth it"
+            + ("." if fit.solution else ", or use smaller `lambdas`.")
         )
     if source.draws is not None and source.failed > _FAILED_SHARE * len(source.draws):
         found.append(
@@ -108,4 +115,4 @@ def doubts(fit: Fit, names: Sequence[str], noisy: Sequence[str]) -> list[str]:
         found.append(
             f"`groups` has only {source.clusters} clusters, too few for reliable standard errors."
         )
-    return found + _curve_doubts(fit, names)
+    return found + fit.strains + _curve_doubts(fit, names)

@@ -24,6 +24,7 @@ class Fit:
     lost : whether the direct minimum folds before lambda = -1, or too soon after
     weak : the coefficients that are barely identified
     quadrature_error : how far a finer rule would move the estimate, in standard errors
+    strains : warnings that the data are of a kind that defeats extrapolation
     assumed, required, statistics : those of the `Likelihood`, if that was the route
     """
 
@@ -40,6 +41,7 @@ class Fit:
     lost: bool = False
     weak: list[str] = field(default_factory=list)
     quadrature_error: float = 0.0
+    strains: list[str] = field(default_factory=list)
     assumed: str = ""
     required: str = ""
     statistics: dict[str, float] = field(default_factory=dict)

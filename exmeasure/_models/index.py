@@ -12,7 +12,7 @@ from exmeasure._estimation.mixture.build import (
     loss_likelihood,
     mean_likelihood,
 )
-from exmeasure._estimation.mixture.predictors import (
+from exmeasure._estimation.mixture.responses.predictors import (
     DesignPredictor,
     LinearPredictor,
     MappedPredictor,

@@ -51,6 +51,9 @@ def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha:
     values = pd.DataFrame(results._report(curve.at(lambdas)), lambdas, path.columns)
     name = fit.extrapolant if isinstance(fit.extrapolant, str) else "user's"
     label = "curve through the path" if fit.solution else f"{name} extrapolant"
+    by_likelihood = fit.method == "likelihood"
+    if fit.required:
+        label += f", ignoring {fit.required}"
     figure, axes = make_axes(ax, len(chosen))
     for panel, term in zip(axes, chosen, strict=True):
         line, estimate = values[term], results.params[term]
@@ -59,9 +62,11 @@ def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha:
         panel.plot(path[term], "o", color=GREY, ms=4.5, label="fits with added noise")
         panel.plot(0, results.params_naive[term], "s", color=NAIVE, ms=7, label="naive")
         panel.vlines(-1, *bounds.loc[term], color=CORRECTED, lw=1.8)
-        panel.plot(
-            -1, estimate, "D", color=CORRECTED, ms=7, label=f"corrected, {interval_label(alpha)}"
-        )
+        mark = f"{'likelihood' if by_likelihood else 'corrected'}, {interval_label(alpha)}"
+        panel.plot(-1, estimate, "D", color=CORRECTED, ms=7, label=mark)
+        if by_likelihood and not fit.required:
+            ring: dict[str, Any] = {"color": "k", "mfc": "none", "ms": 10}
+            panel.plot(-1, line.iloc[0], "o", label="extrapolated", **ring)
         panel.set(xlabel="Added error variance, λ", ylabel=plain_text(f"Coefficient of {term}"))
     add_legend(figure, axes)
     return figure

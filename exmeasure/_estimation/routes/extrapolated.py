@@ -8,6 +8,7 @@ from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.routes.fitter import Fitter
 from exmeasure._estimation.routes.identification import weak_parameters
 from exmeasure._estimation.routes.refinement import UNSETTLED, choose_rule, refined
+from exmeasure._estimation.routes.strain import strains
 from exmeasure._estimation.solving.grid import solve_again
 
 # If quadrature does not settle, the default grid is shortened, which keeps the noise from a pole.
@@ -35,7 +36,7 @@ def extrapolated(fitter: Fitter, lost: bool = False) -> Fit:
         solved = solve_again(problem.objective, fitter.solver, naive, solved)
         path = sandwich_path(problem.objective, solved, grid.size, options.sandwich)
     path, extrapolant = fitter.resampled(problem, path), options.extrapolant or "reliability"
-    return replace(
+    fit = replace(
         fitter.fit("extrapolate", extrapolate(path, extrapolant, degree, problem.names)),
         extrapolant=extrapolant,
         degree=degree,
@@ -44,3 +45,4 @@ def extrapolated(fitter: Fitter, lost: bool = False) -> Fit:
         weak=weak,
         quadrature_error=error,
     )
+    return replace(fit, strains=strains(problem.objective, fit, fitter.noise_fraction))

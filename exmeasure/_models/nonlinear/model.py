@@ -9,7 +9,7 @@ import pandas as pd
 
 from exmeasure import losses
 from exmeasure._estimation.mixture.build import mean_likelihood
-from exmeasure._estimation.mixture.predictors import FunctionPredictor
+from exmeasure._estimation.mixture.responses.predictors import FunctionPredictor
 from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import coefficient_vector

@@ -1,0 +1,1 @@
+"""How a response follows the true covariates, and the integral over them."""
