@@ -26,7 +26,7 @@ CASES = {
     "skewed X, strong effect": ("logit",),
     "spread grows with X": ("linear", "median", "0.9 quantile"),
     "bounded X": ("0.9 quantile", "sigmoid"),
-    "two-valued X": ("0.9 quantile", "sigmoid"),
+    "two-valued X": ("0.9 quantile", "logit"),
     "heavy-tailed X": ("0.9 quantile", "sigmoid"),
     "Laplace error, taken as normal": ("linear", "logit", "Poisson", "median"),
 }

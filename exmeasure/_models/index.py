@@ -14,9 +14,9 @@ from exmeasure._estimation.mixture.build import (
 )
 from exmeasure._estimation.mixture.responses.predictors import (
     DesignPredictor,
+    IndexPredictor,
     LinearPredictor,
     MappedPredictor,
-    Predictor,
 )
 from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
@@ -24,8 +24,9 @@ from exmeasure._inputs.checks import check_finite, refuse_rows
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
 from exmeasure._objectives.berkson import BerksonLogMean
-from exmeasure._objectives.index import IndexObjective, index_objective
+from exmeasure._objectives.index import index_objective
 from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
+from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
@@ -146,9 +147,14 @@ class IndexFamily(ModelFamily):
     ) -> Likelihood:
         loss, noise, linear = self.loss, layout.noise, layout.noise.degree <= 1
         limits = any(objective.rows.collect(lambda block: "limit" in block.table.columns))
-        index: Predictor = LinearPredictor(objective.noise)
+        index: IndexPredictor = LinearPredictor(objective.noise)
         if not linear:
-            self._check_nonlinear(layout, limits)
+            if limits or noise.response_variables.size:
+                raise ValueError(
+                    "The likelihood route takes error or limits on the response only beside terms "
+                    "that are linear in the noisy variables, and not "
+                    f"{layout.features[Feature.NONLINEAR_TERMS]}. Drop those terms."
+                )
             assert layout.encoder is not None
             basis = objective.coordinates.basis
             index = DesignPredictor(layout.encoder.noisy_design, noise.design_columns, basis)
@@ -156,28 +162,14 @@ class IndexFamily(ModelFamily):
             objective.rows.collect(lambda block: _check_counts(layout.endog_name, block.table))
             found = binary_likelihood(objective, naive, solver, index, loss)
         elif isinstance(loss, (Quantile, Expectile)):
-            assert isinstance(objective, IndexObjective)
-            found = loss_likelihood(objective, naive, solver)
+            assert isinstance(objective, LossObjective)
+            found = loss_likelihood(objective, naive, solver, index)
         elif linear and type(loss) is SquaredError:
             found = linear_likelihood(objective, naive, solver)
         else:
             found = mean_likelihood(objective, naive, solver, MappedPredictor(index, loss), linear)
         required = "limits" if limits else "Berkson error" * self.needs_likelihood(layout)
         return replace(found, required=required)
-
-    def _check_nonlinear(self, layout: Layout, limits: bool) -> None:
-        terms = layout.features[Feature.NONLINEAR_TERMS]
-        if isinstance(self.loss, (Quantile, Expectile)):
-            raise ValueError(
-                f"The likelihood route of the {self.title} model takes only terms that are linear "
-                f"in the noisy variables, and not {terms}. State the error on the scale that "
-                "enters the model, as in me(np.log(z), sigma=...)."
-            )
-        if limits or layout.noise.response_variables.size:
-            raise ValueError(
-                "The likelihood route takes error or limits on the response only beside terms "
-                f"that are linear in the noisy variables, and not {terms}. Drop those terms."
-            )
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)

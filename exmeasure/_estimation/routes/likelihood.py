@@ -12,12 +12,13 @@ from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.problem import Likelihood, Problem
 from exmeasure._estimation.routes.fitter import Fitter
+from exmeasure._estimation.routes.identification import weak_parameters
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.naive import fit_naive
 from exmeasure._estimation.solving.newton import Solution, Solver
 from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._estimation.solving.progress import Progress
-from exmeasure._messages import NoSolutionError
+from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective, Point
 from exmeasure._types import Array
 
@@ -64,13 +65,24 @@ def likelihood(fitter: Fitter) -> Fit:
     if options.n_boot:
         path = _bootstrapped(fitter, naive, path)
     return replace(
-        fitter.fit("likelihood", replace(read_direct(path), notes=stated.doubts)),
+        fitter.fit("likelihood", replace(read_direct(path), notes=stated.doubts + _weak(fitter))),
         solution=path,
         quadrature_error=stated.quadrature_error,
         assumed=stated.assumed,
         required=stated.required,
         statistics=statistics,
     )
+
+
+def _weak(fitter: Fitter) -> list[str]:
+    problem, unsolved = fitter.problem, GridSolutions([], fitter.noise_fraction, True)
+    if not problem.objective.traits.fragile:
+        return []
+    weak = weak_parameters(problem.objective, fitter.naive, unsolved, problem.names)
+    return [
+        f"The parameters {quoted(weak)} are barely identified, so do not rely on their estimates "
+        "or standard errors. Fix a parameter, or choose a simpler mean."
+    ] * bool(weak)
 
 
 def _maximum(stated: Likelihood, solver: Solver) -> Solution:
