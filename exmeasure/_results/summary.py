@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from exmeasure._messages import quoted
 from exmeasure._results.estimates import CorrectedEstimates
 from exmeasure._results.panels import CorrectedSummary, Panel, interval_heads, number
 
@@ -34,9 +35,10 @@ def _top(results: CorrectedEstimates, yname: str, title: str | None) -> Panel:
 
 def _errors(results: CorrectedEstimates) -> Panel:
     sample = results._spec.sample
-    variances = np.diag(sample.error_cov)
+    variances = np.diag(sample.error_cov) + sample.berkson
     rows = [
-        [name, source, number(np.sqrt(variance)), number(variance), f"{reliability:.3f}"]
+        [name, source, number(np.sqrt(variance)), number(variance)]
+        + ["-" if source == "berkson" else f"{reliability:.3f}"]
         for name, source, variance, reliability in zip(
             sample.noise.names, sample.noise.sources, variances, results.reliability, strict=True
         )
@@ -47,6 +49,8 @@ def _errors(results: CorrectedEstimates) -> Panel:
 def _notes(results: CorrectedEstimates) -> list[str]:
     spec, kwds, check = results._spec, results.cov_kwds, results.extrapolation_check
     notes = spec.layout.notes + spec.family.notes()
+    if results._fit.assumed:
+        notes.append(results._fit.assumed)
     if results._fit.source.pinned:
         notes.append(
             "The uncorrected fit lies on tied responses and gives the noisy variables no effect, "
@@ -55,6 +59,10 @@ def _notes(results: CorrectedEstimates) -> list[str]:
     if 1 - results._fit.noise_fraction < results.reliability.min() - 0.05:
         left = 1 - results._fit.noise_fraction
         notes.append(f"Given the other covariates, the reliability falls to {left:.2f}.")
+    if assigned := spec.sample.noise.known_by("berkson"):
+        notes.append(
+            f"The true {quoted(assigned)} scatters about its assigned value (Berkson error)."
+        )
     if spec.sample.varies:
         notes.append("The error differs between rows; the table gives its mean variance.")
     if np.any(np.triu(spec.sample.error_cov, 1)):

@@ -6,15 +6,20 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from exmeasure._estimation.mixture.binary import BinaryResponse
-from exmeasure._estimation.mixture.continuous import ContinuousResponse, mean_scatter
+from exmeasure._estimation.mixture.checks import error_size_doubts, is_tied, scatter_misfit
 from exmeasure._estimation.mixture.covariates import Mixture, normals
 from exmeasure._estimation.mixture.expected_loss import expected_loss
-from exmeasure._estimation.mixture.nodes import Quadrature
-from exmeasure._estimation.mixture.normal import NormalResponse, normal_scatter
 from exmeasure._estimation.mixture.objective import MixtureLikelihood, Response
-from exmeasure._estimation.mixture.predictors import LinearPredictor, Predictor
-from exmeasure._estimation.mixture.residuals import Spread
+from exmeasure._estimation.mixture.responses.binary import BinaryResponse
+from exmeasure._estimation.mixture.responses.continuous import ContinuousResponse, mean_scatter
+from exmeasure._estimation.mixture.responses.nodes import Quadrature
+from exmeasure._estimation.mixture.responses.normal import NormalResponse, normal_scatter
+from exmeasure._estimation.mixture.responses.predictors import (
+    IndexPredictor,
+    LinearPredictor,
+    Predictor,
+)
+from exmeasure._estimation.mixture.responses.residuals import Spread
 from exmeasure._estimation.mixture.rows import mixture_rows
 from exmeasure._estimation.mixture.search import (
     Position,
@@ -28,7 +33,7 @@ from exmeasure._estimation.solving.newton import Solver
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, Traits
 from exmeasure._objectives.coordinates import Coordinates
-from exmeasure._objectives.index import IndexObjective
+from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array
 from exmeasure.losses._base import Loss
 
@@ -36,10 +41,9 @@ from exmeasure.losses._base import Loss
 _MOST_AXES = 3
 
 
-def _covariates_alone(plain: Objective, search: Search) -> MixtureLikelihood:
-    """The mixture that BIC chooses for the observed covariates, without the response."""
+def _one_normal(plain: Objective) -> MixtureLikelihood:
     layout = mixture_rows(plain)
-    model = MixtureLikelihood(
+    return MixtureLikelihood(
         rows=layout.blocks,
         sample=plain.sample,
         coordinates=plain.coordinates,
@@ -49,7 +53,11 @@ def _covariates_alone(plain: Objective, search: Search) -> MixtureLikelihood:
         mixture=Mixture.normal(layout),
         response=Response(np.zeros(0)),
     )
-    return search.grown(search.climb(position(model)), more_components).model
+
+
+def _covariates_alone(plain: Objective, search: Search) -> MixtureLikelihood:
+    """The mixture that suits the observed covariates, without the response."""
+    return search.grown(search.climb(position(_one_normal(plain))), more_components).model
 
 
 def _started(model: MixtureLikelihood, response: Response, search: Search) -> Position:
@@ -95,6 +103,21 @@ def _assumed(model: MixtureLikelihood) -> str:
     return f"The likelihood assumes that {'; '.join(parts)}."
 
 
+def _stated(
+    ready: Objective, model: MixtureLikelihood, converged: bool, error: float
+) -> Likelihood:
+    doubts = error_size_doubts(model)
+    if isinstance(model.response, ContinuousResponse) and model.response.tied:
+        doubts.append(
+            "Many responses share one value, but the likelihood takes the response to be "
+            "continuous, so the fit is only approximate. Prefer the default `method`, or "
+            "ex_poisson for counts."
+        )
+    return Likelihood(
+        ready, _assumed(model), doubts=doubts, converged=converged, quadrature_error=error
+    )
+
+
 def _ready(here: Position, search: Search, error: float = 0.0) -> Likelihood:
     model, _, converged = search.finished(here)
     plain, params = model.coordinates, model.params
@@ -105,15 +128,34 @@ def _ready(here: Position, search: Search, error: float = 0.0) -> Likelihood:
         params,
         1.0,
     )
-    ready = replace(model, coordinates=coordinates)
-    return Likelihood(ready, _assumed(model), converged=converged, quadrature_error=error)
+    return _stated(replace(model, coordinates=coordinates), model, converged, error)
 
 
 def linear_likelihood(plain: Objective, naive: Array, solver: Solver) -> Likelihood:
     search, unit = Search(solver.maxiter, solver.progress), plain.coordinates.unit
     start = np.append(_calibrated(plain, naive) / unit, 0.7)
     response = NormalResponse(start, LinearPredictor(plain.noise), unit)
-    found = _ready(_started(_covariates_alone(plain, search), response, search), search)
+    here = _started(_covariates_alone(plain, search), response, search)
+    limits = any(plain.rows.collect(lambda block: "limit" in block.table.columns))
+    # With one normal and no limits the fit rests on means and variances alone, and is consistent
+    # whatever the shapes are. A mixture, or a limit, counts on the scatter's being normal.
+    mixed = here.model.mixture.weights.size > 1
+    misfit = scatter_misfit(here.model) if limits or mixed else ""
+    if misfit and not limits:
+        here = _started(_one_normal(plain), response, search)
+    found = _ready(here, search)
+    if misfit and limits:
+        found.doubts.append(
+            f"The scatter about the line {misfit}, but the limits are handled as if it were one "
+            "normal for all rows, which can bias the fit. Look for outliers and curvature, or try "
+            "another scale for the response."
+        )
+    elif misfit:
+        reason = (
+            f" The scatter in fact {misfit}, which would bias a mixture, so a single normal was "
+            "kept. Its estimates hold for any shape."
+        )
+        found = replace(found, assumed=found.assumed + reason)
     return replace(found, statistics=partial(normal_scatter, found.objective))
 
 
@@ -139,11 +181,13 @@ def _continuous(
     _quadrature(model, False)
     quadrature, spread = _quadrature(model, one_index), Spread.of(model, linear_spread)
     start = np.append(theta / unit, 0.0)
-    return ContinuousResponse(start, mean, quadrature, spread, theta.size, unit, scale)
+    return ContinuousResponse(
+        start, mean, quadrature, spread, theta.size, unit, scale, is_tied(model)
+    )
 
 
 def _chosen(here: Position, search: Search) -> tuple[Position, float]:
-    """The residuals, and any further components that the response reveals, by BIC."""
+    """The residuals, and any further components that the response reveals."""
 
     def trials(model: MixtureLikelihood) -> list[MixtureLikelihood]:
         return richer_responses(model) + more_components(model)[:-1]
@@ -165,12 +209,14 @@ def mean_likelihood(
     return replace(found, statistics=partial(mean_scatter, found.objective))
 
 
-def loss_likelihood(plain: IndexObjective, naive: Array, solver: Solver) -> Likelihood:
+def loss_likelihood(
+    plain: LossObjective, naive: Array, solver: Solver, index: IndexPredictor
+) -> Likelihood:
     """For a quantile or an expectile, by way of a working model whose spread may always change."""
-    search = Search(solver.maxiter, solver.progress)
+    search, coordinates = Search(solver.maxiter, solver.progress), plain.coordinates
     model = _covariates_alone(plain, search)
-    start = _calibrated(plain, plain.coordinates.coefficients(plain.coordinates.start))
-    response = _continuous(model, start, LinearPredictor(plain.noise), False, True).with_spread()
+    start = _calibrated(plain, coordinates.coefficients(coordinates.start))
+    response = _continuous(model, start, index, False, True).with_spread()
     here, error = _chosen(_started(model, response, search), search)
-    loss, converged = expected_loss(plain, plain.coordinates.theta(naive), here, search, solver)
-    return Likelihood(loss, _assumed(loss.working), converged=converged, quadrature_error=error)
+    loss, converged = expected_loss(plain, index, coordinates.theta(naive), here, solver)
+    return _stated(loss, loss.working, converged, error)

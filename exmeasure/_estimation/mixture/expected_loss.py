@@ -1,41 +1,30 @@
 """A loss averaged over each row's true covariates, given its observed ones and its response.
 
-A working likelihood gives those as a few normals for each row. Under a normal, the average is the
-loss's own kernel at lambda = 1, so each becomes a row of an ordinary index objective.
+A working likelihood gives those as weighted nodes, so this is an ordinary fit to many weighted
+rows. As the error falls to zero it becomes the uncorrected fit, whatever the working model.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms, left_out
-from exmeasure._estimation.mixture.predictors import LinearPredictor
+from exmeasure._estimation.mixture.responses.predictors import IndexPredictor, finite
 from exmeasure._estimation.mixture.search import Position, Search
 from exmeasure._estimation.solving.kinks import smoothing
-from exmeasure._estimation.solving.newton import Solution, Solver
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point, Traits
-from exmeasure._objectives.index import IndexObjective
 from exmeasure._objectives.protocols import Kinked
-from exmeasure._rows.pieces import Rows
-from exmeasure._types import Array, PerRow
+from exmeasure._objectives.row_loss import LossObjective
+from exmeasure._types import Array
+from exmeasure.losses._base import Loss
 
-# The kink is smoothed by these shares of the Hessian's variance in turn. The last moves a quantile
-# by under a thousandth of the residuals' spread.
-_STAGES = (1.0, 1 / 9, 1 / 81, 1 / 400)
-
-
-@dataclass(frozen=True)
-class _PosteriorBlock(Block):
-    """`cells` has a block for each normal, and `scores` are the working likelihood's."""
-
-    cells: list[Block]
-    scores: Array
-
-
-@dataclass(frozen=True, kw_only=True)
-class _CellLoss(IndexObjective):
-    def error(self, block: Block) -> Array:
-        return block.table.error
+# For the estimate, a kink is smoothed by this share of the variance that the Hessian needs. That
+# moves a quantile by about a hundredth of its standard error.
+_NARROWER = 1 / 50
+# The searches stop this close, in the residuals' unit. The route takes one more step.
+_ROUGH, _FINE = 1e-2, 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,67 +34,51 @@ class ExpectedLoss(Objective):
     Attributes
     ----------
     carried : (p, P) maps that likelihood's scores to this one's
-    blur, wider : variances that smooth a kink, for the score and for the Hessian
+    blur, window : variances that smooth a kink, for the score and for the Hessian
     inflation : as in `Smoothing`
     """
 
-    cell_loss: _CellLoss
+    loss: Loss
+    index: IndexPredictor
     working: MixtureLikelihood
     carried: Array = field(default_factory=lambda: np.zeros((0, 0)))
     blur: float = 0.0
-    wider: float = 0.0
+    window: float = 0.0
     inflation: float = 1.0
 
-    def posterior(self, block: Block, terms: RowTerms) -> _PosteriorBlock:
-        predictor, cells = LinearPredictor(self.noise), []
-        for normals in terms.posterior():
-            for share, mean, cov in zip(*normals, strict=True):
-                z, table = block.z + predictor.moved(block, mean), replace(block.table, error=cov)
-                cells.append(replace(block, table=table, w=block.w * share, z=z))
-        fields = block.table, block.w, block.z, block.linear, block.linear_loadings
-        return _PosteriorBlock(*fields, cells, terms.scores)
-
-    def under(self, working: MixtureLikelihood) -> "ExpectedLoss":
-        rows: Rows[Block] = working.rows.map(
-            lambda block: [self.posterior(block, working.terms(block))]
-        )
-        return replace(self, working=working, rows=rows, noise=working.noise)
-
     def rescaled(self, factors: Array | float) -> "ExpectedLoss":
-        return self.under(self.working.rescaled(factors))
+        working = self.working.rescaled(factors)
+        return replace(self, working=working, noise=working.noise)
 
-    def averaged(self, block: Block, theta: Array, blur: float) -> Derivatives:
-        assert isinstance(block, _PosteriorBlock)
-        each = [self.cell_loss.sums(cell, Point(theta, 1.0, blur)) for cell in block.cells]
-        return Derivatives(*(np.sum(part, axis=0) for part in zip(*each, strict=True)))
+    def averaged(
+        self, block: Block, terms: RowTerms, theta: Array
+    ) -> tuple[float, Array, Callable[[], Array]]:
+        """The value, the rows' scores, and a way to the Hessian."""
+        shifts, weights = terms.posterior()
+        y, weights = block.table.endog, weights * block.w
+        index = finite(self.index.at(block, theta, shifts))
+        kernel = self.loss.kernel(y, index, self.blur)
+        scores = self.index.scores(block, theta, shifts, weights * kernel[1])
+        if self.carried.size:
+            scores -= self.carried @ terms.scores
 
-    def _correction(self, block: Block) -> PerRow:
-        assert isinstance(block, _PosteriorBlock)
-        return self.carried @ block.scores if self.carried.size else np.zeros((1, 1))
+        def hessian() -> Array:
+            wide = self.loss.kernel(y, index, self.window) if self.window > self.blur else kernel
+            return self.index.gram(block, shifts, weights * wide[2])
+
+        return float((weights * kernel[0]).sum()), scores, hessian
 
     def sums(self, block: Block, point: Point) -> Derivatives:
-        value, score, hessian = self.averaged(block, point.theta, self.blur)
-        if self.wider > self.blur:
-            hessian = self.averaged(block, point.theta, self.wider).hessian
-        return Derivatives(value, score - np.sum(self._correction(block), axis=1), hessian)
+        value, scores, hessian = self.averaged(block, self.working.terms(block), point.theta)
+        return Derivatives(value, scores.sum(axis=1), hessian())
 
     def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
-        assert isinstance(block, _PosteriorBlock)
-        at = Point(point.theta, 1.0, self.blur)
-        own = np.sum([self.cell_loss.scores(cell, at) for cell in block.cells], axis=0)
-        scores = own - self._correction(block)
+        scores = self.averaged(block, self.working.terms(block), point.theta)[1]
         return scores if inverse is None else self.inflation * left_out(block, scores)
-
-    def minimum(self, solver: Solver, theta: Array, window: float) -> Solution:
-        """The minimum as the smoothing of a kink falls from `window`."""
-        for stage in _STAGES if window else (0.0,):
-            found = solver.one(replace(self, blur=stage * window), Point(theta, 1.0))
-            theta = found.theta
-        return found
 
 
 def expected_loss(
-    plain: IndexObjective, naive: Array, here: Position, search: Search, solver: Solver
+    plain: LossObjective, index: IndexPredictor, naive: Array, here: Position, solver: Solver
 ) -> tuple[ExpectedLoss, bool]:
     """The objective, ready at its minimum, and success. `here` is near the working maximum."""
     window, inflation, coordinates = 0.0, 1.0, plain.coordinates
@@ -114,39 +87,32 @@ def expected_loss(
         window, inflation = kink.density, kink.inflation
         coordinates = replace(coordinates, unit=kink.unit)
     loss = ExpectedLoss(
-        rows=plain.rows,
+        rows=here.model.rows,
         sample=plain.sample,
         coordinates=coordinates,
         noise=plain.noise,
         traits=Traits(),
-        cell_loss=_CellLoss(**vars(plain)),
+        loss=plain.loss,
+        index=index,
         working=here.model,
-    ).under(here.model)
-    start = plain.coordinates.unit * here.model.params[: naive.size]
-    theta = solver.one(replace(loss, blur=window), Point(start, 1.0)).theta
-
-    def spread(block: Block) -> float:
-        assert isinstance(block, _PosteriorBlock)
-        at = Point(theta, 1.0)
-        each = [cell.w * loss.cell_loss.smoothing(cell, at)[0] for cell in block.cells]
-        return float((np.sum(each, axis=0) / block.w).min())
-
-    wider = max(window - min(loss.rows.collect(spread)), _STAGES[-1] * window)
+        blur=window,
+    )
+    # The working mean has the right slopes unless the spread changes, and the naive fit its offset.
+    start = plain.coordinates.unit * here.model.params[: naive.size] + naive - coordinates.start
+    rough = replace(solver, tolerance=_ROUGH).one(loss, Point(start, 0.0))
 
     def score(block: Block, terms: RowTerms) -> Array:
-        cells, at = loss.posterior(block, terms).cells, Point(theta, 1.0, wider)
-        return np.sum([loss.cell_loss.scores(cell, at).sum(axis=1) for cell in cells], axis=0)
+        return loss.averaged(block, terms, rough.theta)[1].sum(axis=1)
 
-    working, slopes, converged = search.finished(here, score)
-    loss = loss.under(working)
-    found = loss.minimum(solver, theta, window)
+    working, slopes, converged = Search(solver.maxiter, solver.progress).finished(here, score)
+    narrow = replace(loss, working=working, blur=_NARROWER * window)
+    found = replace(solver, tolerance=_FINE).one(narrow, rough.point)
     ready = replace(
-        loss,
+        narrow,
         coordinates=replace(coordinates, start=found.theta),
         traits=Traits(quadratic=True),
         carried=np.linalg.solve(working.hessian, slopes.T).T,
-        blur=_STAGES[-1] * window,
-        wider=wider,
+        window=window,
         inflation=inflation,
     )
     return ready, converged and found.converged

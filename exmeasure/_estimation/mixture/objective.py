@@ -28,13 +28,13 @@ class Given(NamedTuple):
     Attributes
     ----------
     slopes : their slopes, given and weighted by the components' shares of each row
-    posterior : from the same shares, the (K, n) weights, means and covariances of normals that
-        together give the shift once the response is known
+    posterior : from the same shares, the (k, M, n) shifts at M nodes and their (M, n) weights once
+        the response is known; only a response that serves as a working model has it
     """
 
     logs: Array
     slopes: Callable[[Array], Slopes]
-    posterior: Callable[[Array], list[tuple[Array, Array, Array]]] = lambda shares: []
+    posterior: Callable[[Array], tuple[Array, Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,12 @@ class RowTerms(NamedTuple):
 
     values: Array
     scores: Array
-    posterior: Callable[[], list[tuple[Array, Array, Array]]]
+    given: Given
+    shares: Array
+
+    def posterior(self) -> tuple[Array, Array]:
+        assert self.given.posterior is not None
+        return self.given.posterior(self.shares)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,9 +123,7 @@ class MixtureLikelihood(Objective):
         own, by_mean, by_cov = given.slopes(shares)
         scores = np.vstack([own, self.mixture.scores(block, shifts, shares, by_mean, by_cov)])
         penalty, pull = self._penalty
-        return RowTerms(
-            block.w * (penalty - logs), block.w * (pull - scores), lambda: given.posterior(shares)
-        )
+        return RowTerms(block.w * (penalty - logs), block.w * (pull - scores), given, shares)
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         terms = self.at(point.theta).terms(block)

@@ -13,8 +13,8 @@ from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import Table, compact, weighted_gram
 from exmeasure._types import Array
 
-# With a few dozen nodes in each row, this many rows stay in the cache.
-_ROWS = 1280
+# The rows in a block with one uncertain variable. Further ones need more nodes, and so fewer rows.
+_MOST_ROWS, _FEWEST_ROWS = 5120, 512
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,11 @@ def mixture_rows(objective: Objective) -> MixtureRows:
             f"that is left given the exact variables. {noise.advice}"
         )
 
+    uncertain = covariates[classical | scattered]
+    size = max(_MOST_ROWS // max(uncertain.size, 1) ** 2, _FEWEST_ROWS)
+
     def pieces(block: Block) -> list[Block]:
-        count, made = -(-block.w.size // _ROWS), list[Block]()
+        count, made = -(-block.w.size // size), list[Block]()
         for rows in np.array_split(np.arange(block.w.size), count):
             part = slice(rows[0], rows[-1] + 1)
             table, loadings = block.table.take(part), block.linear_loadings
@@ -115,7 +118,6 @@ def mixture_rows(objective: Objective) -> MixtureRows:
             )
         return made
 
-    uncertain = covariates[classical | scattered]
     blocks = objective.rows.map(pieces)
     return MixtureRows(blocks, modelled, uncertain, scales, signal, centred.shape[1])
 

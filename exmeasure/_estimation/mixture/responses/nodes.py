@@ -14,7 +14,7 @@ from scipy import special
 
 from exmeasure._estimation.mixture.covariates import Shifts
 from exmeasure._estimation.mixture.matrices import applied, cholesky, outer, times, transposed
-from exmeasure._estimation.mixture.predictors import finite
+from exmeasure._estimation.mixture.responses.predictors import finite
 from exmeasure._types import Array, PerRow
 
 # Nodes along the first axis and along each other. The first rule is Gauss-Hermite about the mode;
@@ -66,23 +66,13 @@ class Nodes:
         moved += self.centre.swapaxes(0, 1)[:, None]
         return moved.reshape(len(moved), self.logs[..., 0].size, moved.shape[-1])
 
-    def _moments(self, weights: Array) -> tuple[Array, Array]:
-        weighted = self.standard * weights
-        second = np.einsum("rjkn,sjkn->krsn", weighted, self.standard)
-        return weighted.sum(axis=1).swapaxes(0, 1), second
-
     def slopes(self, weights: Array) -> tuple[Array, Array]:
         """A log integral's slopes in the shift's mean and covariance, from its terms' shares."""
-        first, second = self._moments(weights)
-        second -= np.eye(first.shape[1])[:, :, None] * weights.sum(axis=0)[:, None, None]
+        weighted = self.standard * weights
+        second = np.einsum("rjkn,sjkn->krsn", weighted, self.standard)
+        second -= np.eye(len(weighted))[:, :, None] * weights.sum(axis=0)[:, None, None]
         by_cov = times(times(self.duals, second / 2), transposed(self.duals))
-        return applied(self.duals, first), by_cov
-
-    def normal(self, weights: Array) -> tuple[Array, Array]:
-        """The shift's mean and covariance under `weights` that sum to 1."""
-        first, second = self._moments(weights)
-        cov = times(times(self.axes, second - outer(first, first)), transposed(self.axes))
-        return self.centre + applied(self.axes, first), cov
+        return applied(self.duals, weighted.sum(axis=1).swapaxes(0, 1)), by_cov
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from scipy import special
 from exmeasure._estimation.mixture.covariates import Shifts
 from exmeasure._estimation.mixture.matrices import applied, outer
 from exmeasure._estimation.mixture.objective import Given, MixtureLikelihood, Response, Slopes
-from exmeasure._estimation.mixture.predictors import LinearPredictor
+from exmeasure._estimation.mixture.responses.predictors import LinearPredictor
 from exmeasure._objectives.base import Block, Objective
 from exmeasure._types import Array
 
@@ -32,20 +32,28 @@ class NormalResponse(Response):
         shared = applied(shifts.cov, slopes)
         return np.maximum((shared * slopes).sum(axis=1), 0.0) + self.params[-1] ** 2, shared
 
-    def given(self, block: Block, shifts: Shifts) -> Given:
+    def residuals(self, block: Block, shifts: Shifts) -> tuple[Array, Array, Array, Array]:
+        """The log likelihoods, the standardised residuals t, their standard deviations, and the
+        mean of t given what is known: t itself, unless the response is a limit."""
         theta, means = self.unit * self.params[:-1], shifts.mean.swapaxes(0, 1)
-        variance, shared = self.variances(block, shifts)
-        sd = np.sqrt(variance)
+        sd = np.sqrt(self.variances(block, shifts)[0])
         t = (block.table.endog - self.predictor.at(block, theta, means)) / (self.unit * sd)
-        logs, by_mean, by_variance = -t * t / 2 - np.log(sd), t / sd, (t * t - 1) / (2 * variance)
+        logs, pull = -t * t / 2 - np.log(sd), t.copy()
         if (limit := block.table.columns.get("limit")) is not None:
             rows = limit != 0
             room = limit[rows] * t[:, rows]
             logs[:, rows] = special.log_ndtr(room)
-            hazard = np.zeros(t.shape)
-            hazard[:, rows] = np.exp(-room * room / 2 - _LOG_ROOT_TWO_PI - logs[:, rows])
-            by_mean = np.where(rows, -limit * hazard / sd, by_mean)
-            by_variance = np.where(rows, by_mean * t / (2 * sd), by_variance)
+            pull[:, rows] = -limit[rows] * np.exp(-(room**2) / 2 - _LOG_ROOT_TWO_PI - logs[:, rows])
+        return logs, t, sd, pull
+
+    def given(self, block: Block, shifts: Shifts) -> Given:
+        theta, means = self.unit * self.params[:-1], shifts.mean.swapaxes(0, 1)
+        logs, t, sd, pull = self.residuals(block, shifts)
+        measured, shared = (
+            block.table.columns.get("limit", 0.0) == 0,
+            self.variances(block, shifts)[1],
+        )
+        by_mean, by_variance = pull / sd, (pull * t - measured) / (2 * sd * sd)
 
         def slopes(shares: Array) -> Slopes:
             first, second = shares * by_mean, shares * by_variance
