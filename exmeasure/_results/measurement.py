@@ -12,9 +12,10 @@ from exmeasure._specification.specification import Specification
 
 
 def _errors(sample: SampleSummary, reliability: pd.Series) -> Panel:
-    variances = np.diag(sample.error_cov)
+    variances = np.diag(sample.error_cov) + sample.berkson
     rows = [
-        [name, source, number(np.sqrt(variance)), number(variance), f"{share:.3f}"]
+        [name, source, number(np.sqrt(variance)), number(variance)]
+        + ["-" if source == "berkson" else f"{share:.3f}"]
         for name, source, variance, share in zip(
             sample.noise.names, sample.noise.sources, variances, reliability, strict=True
         )
@@ -58,6 +59,10 @@ def error_panels(spec: Specification, reliability: pd.Series) -> list[Panel]:
 
 def error_notes(spec: Specification) -> list[str]:
     sample, model, notes = spec.sample, spec.layout.measurement, []
+    if assigned := sample.noise.known_by("berkson"):
+        notes.append(
+            f"The true {quoted(assigned)} scatters about its assigned value (Berkson error)."
+        )
     if model.lines:
         notes.append(
             "Validated rows use the true value, and the others a calibrated one. The error "

@@ -1,7 +1,7 @@
 """The bootstrap: the same path, solved again on resamples."""
 
-import contextlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +54,7 @@ def with_draws(
     """`draw` fits one resample, or raises a `NoSolutionError`."""
     draws = []
     for done, seed in enumerate(np.random.SeedSequence(options.seed).spawn(options.n_boot), 1):
-        with contextlib.suppress(NoSolutionError):
+        with suppress(NoSolutionError):
             draws.append(draw(np.random.default_rng(seed)))
         progress.bar("Bootstrap", done, options.n_boot)
     if len(draws) < min(_FEWEST_DRAWS, options.n_boot):

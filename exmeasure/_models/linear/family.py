@@ -15,7 +15,7 @@ from exmeasure._models.index import IndexFamily
 from exmeasure._models.linear.absorption import Absorption
 from exmeasure._models.linear.objective import LeastSquaresObjective, least_squares_objective
 from exmeasure._models.linear.results import LinearResults
-from exmeasure._models.linear.scatter import measure_scatter
+from exmeasure._models.linear.scatter import Scatter, measure_scatter
 from exmeasure._objectives.base import Objective
 from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
@@ -93,6 +93,8 @@ class LinearFamily(IndexFamily):
         return super().objective(layout, data, sample)
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> "LinearFamily":
+        if fit.statistics:
+            return replace(self, scatter=tuple(Scatter(**fit.statistics)))
         objective = problem.objective
         freedom = objective.sample.nobs - len(problem.names) - self.absorbed
         return replace(
