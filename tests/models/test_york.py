@@ -1,0 +1,247 @@
+"""York's and Deming's lines, against published values and an orthogonal distance fit."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as plain
+from scipy import optimize, stats
+from support import assert_same_fit, quiet, real_data
+
+import exmeasure.formula.api as smf
+from exmeasure import MeasurementErrorWarning
+
+BARS = "me(y, sigma=y_err) ~ me(z, sigma=z_err)"
+
+
+def points(n=60, seed=0, spread=0.3):
+    """Synthetic: the true values lie on y = 1 + 2 x."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    z_err, y_err = 0.3 * np.exp(spread * rng.normal(size=(2, n)))
+    columns = {"z": rng.normal(x, z_err), "y": rng.normal(1 + 2 * x, y_err), "x": x}
+    columns |= {f"z{k}": rng.normal(x, 0.3) for k in (1, 2)}
+    columns |= {f"y{k}": rng.normal(1 + 2 * x, 0.5) for k in (1, 2)}
+    columns |= {"z_err": z_err, "y_err": y_err, "a": rng.normal(size=n)}
+    return pd.DataFrame(columns).assign(times=rng.integers(1, 4, n), site=np.arange(n) // 3)
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return points()
+
+
+def orthogonal_distance(observed, cov):
+    """Coefficients, their standard errors and the MSWD, with every true point as an unknown.
+
+    `observed` is (n, k) with the response first, and `cov` is (n, k, k).
+    """
+    (n, k), whiten = observed.shape, np.linalg.inv(np.linalg.cholesky(cov))
+
+    def distances(unknowns):
+        x = unknowns[k:].reshape(n, k - 1)
+        true = np.column_stack([unknowns[0] + x @ unknowns[1:k], x])
+        return np.einsum("nij,nj->ni", whiten, observed - true).ravel()
+
+    start = np.concatenate([np.ones(k), observed[:, 1:].ravel()])
+    found = optimize.least_squares(distances, start, method="lm", xtol=1e-14, ftol=1e-14)
+    se = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac))[:k])
+    return found.x[:k], se, 2 * found.cost / (n - k)
+
+
+def assert_is_orthogonal_distance(model, observed, cov):
+    results, (params, se, mswd) = (
+        model.fit(cov_type="nonrobust"),
+        orthogonal_distance(observed, cov),
+    )
+    np.testing.assert_allclose(results.params, params, 0, 1e-6)
+    np.testing.assert_allclose(results.bse, se, 1e-5)
+    assert results.mswd == pytest.approx(mswd)
+
+
+def test_pearsons_points_with_yorks_weights_give_the_published_line():
+    data = real_data("pearson_york")
+    model = smf.ex_york("me(y, var=1 / y_weight) ~ me(x, var=1 / x_weight)", data)
+    results = model.fit(cov_type="nonrobust")
+    np.testing.assert_allclose(
+        [*results.params, results.mswd], [5.47991, -0.480533, 1.483294], 1e-6
+    )
+    np.testing.assert_allclose(results.bse, [0.2950, 0.0580], 0, 5e-5)
+    # Pearson's own line of closest fit, with equal errors.
+    np.testing.assert_allclose(smf.ex_deming("y ~ x", data).fit().params, [5.784, -0.546], 0, 5e-4)
+
+
+def test_arsenate_agrees_with_an_orthogonal_distance_fit():
+    data = real_data("arsenate")
+    observed, sd = data[["aes", "aas"]].to_numpy(), data[["aes_se", "aas_se"]].to_numpy()
+    # The standard errors of aes are 28% of its readings.
+    with pytest.warns(MeasurementErrorWarning, match="`sigma` of `aes` is computed from"):
+        model = smf.ex_york("me(aes, sigma=aes_se) ~ me(aas, sigma=aas_se)", data)
+    assert_is_orthogonal_distance(model, observed, sd[:, None] ** 2 * np.eye(2))
+    results = smf.ex_deming("aes ~ aas", data, ratio=2).fit(cov_type="nonrobust")
+    params, se, mswd = orthogonal_distance(observed, np.tile(np.diag([2.0, 1]), (30, 1, 1)))
+    np.testing.assert_allclose([results.params, results.bse], [params, se * np.sqrt(mswd)], 1e-5)
+
+
+def test_several_covariates_with_correlated_errors_agree_with_it_too():
+    rng = np.random.default_rng(0)
+    x, roots = rng.normal(size=(30, 2)), 0.1 * rng.normal(size=(30, 3, 6))
+    observed = np.column_stack([1 + x @ [2, -1], x]) + (roots @ rng.normal(size=(30, 6, 1)))[..., 0]
+    cov, data = roots @ roots.transpose(0, 2, 1), pd.DataFrame(observed, columns=["y", "a", "b"])
+    model = smf.ex_york("me(y) ~ me(a) + me(b)", data, error_cov=cov)
+    assert_is_orthogonal_distance(model, observed, cov)
+
+
+def test_with_exact_covariates_it_is_weighted_least_squares(frame):
+    expected = plain.wls("y ~ x + a", frame, weights=frame.y_err**-2)
+    model = smf.ex_york("me(y, sigma=y_err) ~ x + a", frame)
+    assert_same_fit(model.fit(), expected.fit(cov_type="HC3"), 1e-7)
+    assert_same_fit(model.fit(cov_type="nonrobust"), expected.fit(cov_type="fixed scale"), 1e-7)
+    assert model.fit().mswd == pytest.approx(expected.fit().scale)
+
+
+def test_the_line_is_the_same_with_the_axes_swapped_or_in_other_units(frame):
+    results = smf.ex_york(BARS, frame).fit()
+    swapped = smf.ex_york("me(z, sigma=z_err) ~ me(y, sigma=y_err)", frame).fit()
+    assert results.params["z"] * swapped.params["y"] == pytest.approx(1)
+    moved = frame.assign(y=1e6 * frame.y + 1e9, y_err=1e6 * frame.y_err)
+    moved = smf.ex_york(BARS, moved.assign(z=frame.z / 1e5 + 1, z_err=frame.z_err / 1e5)).fit()
+    assert (moved.tvalues["z"], moved.mswd) == pytest.approx((results.tvalues["z"], results.mswd))
+
+
+@quiet
+def test_the_lowest_minimum_is_found_when_error_bars_differ_widely():
+    slopes = np.tan(np.linspace(-1.57, 1.57, 4001))[:, None]
+    for seed in range(25):
+        data = points(15, seed, spread=1.2)
+        w = 1 / (data.y_err.to_numpy() ** 2 + (slopes * data.z_err.to_numpy()) ** 2)
+        r = data.y.to_numpy() - slopes * data.z.to_numpy()
+        r -= np.average(r, 1, w)[:, None]
+        assert smf.ex_york(BARS, data).fit().mswd <= (w * r * r).sum(axis=1).min() / 13 + 1e-9
+
+
+@pytest.mark.parametrize("n", [20, 3000])
+def test_a_point_with_a_huge_error_bar_counts_for_nothing(n):
+    data = points(n)
+    data.loc[0, ["z", "z_err"]] = 500.0, 1e4
+    assert_same_fit(smf.ex_york(BARS, data).fit(), smf.ex_york(BARS, data[1:]).fit(), 1e-3)
+
+
+@pytest.mark.parametrize("ratio", [0.01, 1, 30])
+def test_demings_slope_has_its_closed_form(frame, ratio):
+    (zz, zy), (_, yy) = np.cov(frame.z, frame.y)
+    slope = (yy - ratio * zz + np.hypot(yy - ratio * zz, 2 * np.sqrt(ratio) * zy)) / (2 * zy)
+    results = smf.ex_deming("y ~ z", frame, ratio=ratio).fit()
+    np.testing.assert_allclose(results.params, [frame.y.mean() - slope * frame.z.mean(), slope])
+    assert np.isnan(results.mswd)
+    assert "MSWD" not in str(results.summary())
+
+
+def test_deming_takes_exact_covariates_and_no_intercept(frame):
+    for terms in ("me(z{}) + a", "me(z{}) - 1"):
+        data = frame.assign(y=frame.y - 1)
+        stated = smf.ex_york("me(y, sigma=0.3) ~ " + terms.format(", sigma=0.3"), data).fit()
+        assert_same_fit(smf.ex_deming("y ~ " + terms.format(""), data).fit(), stated)
+
+
+def test_replicates_give_demings_ratio_and_an_f_test(frame):
+    vy, vz = (((frame[f"{v}1"] - frame[f"{v}2"]) ** 2).mean() for v in "yz")
+    means = {v: (frame[f"{v}1"] + frame[f"{v}2"]) / 2 for v in "yz"}
+    results = smf.ex_deming("me(y1, y2) ~ me(z1, z2)", frame).fit()
+    expected = smf.ex_deming("y ~ z", means, ratio=vy / vz).fit()
+    np.testing.assert_allclose(results.params, expected.params)
+    line = next(each for each in str(results.summary()).splitlines() if "MSWD" in each)
+    assert line.split()[-1] == f"{stats.f.sf(results.mswd, 58, 60):.3f}"
+
+
+@quiet
+@pytest.mark.parametrize(("model", "formula"), [(smf.ex_york, BARS), (smf.ex_deming, "y ~ z")])
+def test_weights_and_clusters_match_repeated_rows(frame, model, formula):
+    repeated = frame.loc[frame.index.repeat(frame.times)]
+    fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site", "use_correction": False}}
+    found = model(formula, frame, weights="times").fit(**fitting)
+    assert_same_fit(found, model(formula, repeated).fit(**fitting), 1e-6)
+
+
+def test_standard_errors_agree_with_the_jackknife_and_the_bootstrap(frame):
+    left_out = [smf.ex_york(BARS, frame.drop(row)).fit().params for row in frame.index]
+    model = smf.ex_york(BARS, frame)
+    np.testing.assert_allclose(model.fit().bse, np.std(left_out, axis=0) * np.sqrt(59), 0.03)
+    resampled = model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 150})
+    np.testing.assert_allclose(resampled.bse, model.fit().bse, 0.2)
+
+
+def test_yorks_own_errors_grow_under_unequal_sampling_weights():
+    data = points(3000)
+    model = smf.ex_york(BARS, data.assign(w=data.times**3), weights="w")
+    np.testing.assert_allclose(model.fit(cov_type="nonrobust").bse, model.fit().bse, 0.1)
+
+
+@quiet
+def test_sensitivity_scales_the_covariates_error_alone(frame):
+    table = smf.ex_york(BARS, frame).fit().sensitivity([0, 1, 2]).set_index(["scale", "term"])
+    for scale in (0, 2):
+        fresh = smf.ex_york(BARS, frame.assign(z_err=frame.z_err * scale**0.5)).fit()
+        np.testing.assert_allclose(
+            table.loc[scale, ["estimate", "se"]].T, [fresh.params, fresh.bse]
+        )
+    assert ("MSWD" in table.note[0, "z"], table.note[1, "z"]) == (True, "")
+    table = smf.ex_deming("y ~ z", frame).fit().sensitivity([100])
+    fresh = smf.ex_deming("y ~ z", frame, ratio=0.01).fit()
+    np.testing.assert_allclose(table.estimate, fresh.params)
+
+
+@pytest.mark.parametrize(("model", "formula"), [(smf.ex_york, BARS), (smf.ex_deming, "y ~ z")])
+def test_results_are_saved_whole(frame, model, formula):
+    results = model(formula, frame).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    pd.testing.assert_frame_equal(loaded.sensitivity([1.2]), results.sensitivity([1.2]))
+    loaded.remove_data()
+    loaded = pickle.loads(pickle.dumps(loaded))
+    assert str(loaded.summary()) == str(results.summary())
+    assert loaded.predict({"z": [1.0]})[0] == pytest.approx(results.params.sum())
+
+
+@pytest.mark.parametrize(
+    ("factor", "message"), [(0.5, "scatter more than.*Use ex_ols"), (2, "larger than the scatter")]
+)
+def test_an_mswd_far_from_one_gets_a_warning(frame, factor, message):
+    wrong = frame.assign(z_err=factor * frame.z_err, y_err=factor * frame.y_err)
+    with pytest.warns(MeasurementErrorWarning, match=message):
+        results = smf.ex_york(BARS, wrong).fit()
+    assert results.mswd == pytest.approx(smf.ex_york(BARS, frame).fit().mswd / factor**2)
+
+
+def test_points_with_no_direction_get_a_warning(frame):
+    with pytest.warns(MeasurementErrorWarning, match="no clear direction"):
+        smf.ex_deming("a ~ x", frame)
+
+
+@pytest.mark.parametrize("size", [0, 1e-9])
+def test_a_row_without_error_is_refused_by_name(frame, size):
+    data = frame.rename(index=lambda row: f"s{row}")
+    data.loc["s7", ["z_err", "y_err"]] = size
+    with pytest.raises(ValueError, match=r"no error on either axis.*'s7'"):
+        smf.ex_york(BARS, data)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda d: smf.ex_york("y ~ z", d), "needs the errors.*ex_deming"),
+        (lambda d: smf.ex_york(f"{BARS} + I(z**2)", d).fit(), "not linear"),
+        (lambda d: smf.ex_york("me(y, sigma=1) ~ me(z, cv=0.1)", d).fit(), "`cv`.*Use ex_ols"),
+        (lambda d: smf.ex_york(BARS, d).fit("extrapolate"), "not extrapolated"),
+        (lambda d: smf.ex_york(BARS, d).fit().extrapolate(), "has no path"),
+        (lambda d: smf.ex_york(BARS, d).fit().path, "has no path"),
+        (lambda d: smf.ex_york(BARS, d).fit().get_prediction().conf_int(obs=True), "`obs`"),
+        (lambda d: smf.ex_deming("y ~ z", d, ratio=0), "`ratio` must be"),
+        (lambda d: smf.ex_deming("y ~ z + a", d), "one noisy covariate"),
+        (lambda d: smf.ex_deming(BARS, d), "use ex_york"),
+        (lambda d: smf.ex_deming("me(y1, y2) ~ me(z1, z2)", d, ratio=2), "or else replicates"),
+    ],
+)
+def test_refusals(frame, attempt, message):
+    with pytest.raises(ValueError, match=message):
+        attempt(frame)
