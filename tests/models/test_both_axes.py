@@ -1,6 +1,7 @@
 """Error on the response of a linear model, its intrinsic scatter, and error in proportion."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def large():
 
 
 def by_moments(d, weights=None):
-    """The estimator of Akritas and Bershady (1996), and the scatter of Fuller (1987)."""
+    """The intercept, slope and scatter, from the moments less their errors."""
     vz, vy, shared = (
         np.average(v, weights=weights) for v in (d.z_err**2, d.y_err**2, d.rho * d.z_err * d.y_err)
     )
@@ -47,7 +48,7 @@ def by_moments(d, weights=None):
     slope = (moments[0, 1] - shared) / (moments[0, 0] - vz)
     intercept = np.average(d.y - slope * d.z, weights=weights)
     square = np.average((d.y - intercept - slope * d.z) ** 2, weights=weights)
-    variance = square * len(d) / (len(d) - 2) - (vy - 2 * slope * shared + slope**2 * vz)
+    variance = square * len(d.y) / (len(d.y) - 2) - (vy - 2 * slope * shared + slope**2 * vz)
     return intercept, slope, np.sqrt(variance)
 
 
@@ -60,8 +61,9 @@ def test_the_line_and_its_scatter_are_the_moment_estimates(frame, weights):
 
 @pytest.mark.parametrize("groups", [None, "site"])
 def test_intervals_agree_with_the_jackknife(frame, groups):
-    labels = frame.index if groups is None else frame[groups]
-    left_out = np.array([by_moments(frame[labels != label]) for label in np.unique(labels)])
+    labels = np.asarray(frame.index if groups is None else frame[groups])
+    rows = frame.to_records()
+    left_out = np.array([by_moments(rows[labels != label]) for label in np.unique(labels)])
     se = left_out.std(axis=0) * np.sqrt(len(left_out) - 1)
     results = smf.ex_ols(BOTH, frame).fit(groups=groups)
     np.testing.assert_allclose(results.bse, se[:2], 0.04)
@@ -73,11 +75,12 @@ def test_the_scatter_allows_for_error_variances_from_replicates(frame):
     def scatter(d):
         errors = {f"{v}_err": np.sqrt(((d[f"{v}1"] - d[f"{v}2"]) ** 2).mean() / 4) for v in "zy"}
         means = {v: (d[f"{v}1"] + d[f"{v}2"]) / 2 for v in "zy"}
-        return by_moments(pd.DataFrame(means | errors).assign(rho=0.0))[2]
+        return by_moments(SimpleNamespace(**means, **errors, rho=0.0))[2]
 
     results = smf.ex_ols("me(y1, y2) ~ me(z1, z2)", frame).fit()
     assert results.scatter == pytest.approx(scatter(frame))
-    se = np.std([scatter(frame.drop(row)) for row in frame.index]) * np.sqrt(len(frame) - 1)
+    rows = frame.to_records()
+    se = np.std([scatter(np.delete(rows, row)) for row in frame.index]) * np.sqrt(len(frame) - 1)
     assert np.ptp(results.scatter_conf_int(0.3173)) / 2 == pytest.approx(se, rel=0.05)
 
 
@@ -118,7 +121,7 @@ def test_an_independent_error_in_the_response_changes_only_the_scatter(frame, me
     """The response is in large units, so that its error would swamp any sum that it leaked into."""
     scaled, terms = frame.assign(y1=1000 * frame.y1), "me(z1, sigma=0.5) * a"
     exact, noisy = (
-        smf.ex_ols(f"{response} ~ {terms}", scaled).fit(method)
+        smf.ex_ols(f"{response} ~ {terms}", scaled).fit(method, cov_type="HC0")
         for response in ("y1", "me(y1, sigma=500)")
     )
     assert_same_fit(noisy, exact, 1e-6)

@@ -161,7 +161,7 @@ def test_weights_and_clusters_match_repeated_rows(frame, model, formula):
     repeated = frame.loc[frame.index.repeat(frame.times)]
     fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site", "use_correction": False}}
     found = model(formula, frame, weights="times").fit(**fitting)
-    assert_same_fit(found, model(formula, repeated).fit(**fitting), 1e-6)
+    assert_same_fit(found, model(formula, repeated).fit(**fitting))
 
 
 def test_standard_errors_agree_with_the_jackknife_and_the_bootstrap(frame):

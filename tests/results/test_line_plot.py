@@ -39,8 +39,7 @@ def test_correlated_errors_are_ellipses_that_lean_their_way(data, panel, respons
     (ellipses,) = (each for each in panel.collections if "Ellipse" in type(each).__name__)
     panel.figure.canvas.draw()
     assert (len(ellipses.get_offsets()), panel.containers) == (600, [])
-    to_data = np.linalg.inv(panel.transData.get_affine().get_matrix()[:2, :2])
-    shape = to_data @ ellipses.get_transforms()[0, :2, :2]
+    shape = ellipses.get_transforms()[0, :2, :2]
     np.testing.assert_allclose(shape @ shape.T, 0.16 * np.array([[1, corr], [corr, 1]]))
 
 
