@@ -49,7 +49,8 @@ class Tracer:
         return Branch(found) if all(s.converged or s.point.lam >= 0 for s in found) else None
 
     def _lowest(self, starts: Sequence[Array]) -> Solution:
-        found = self.solver.minimise(self.objective, [Point(theta, -1.0) for theta in starts])
+        solver = replace(self.solver, tolerance=_TOGETHER_TOLERANCE)
+        found = solver.minimise(self.objective, [Point(theta, -1.0) for theta in starts])
         if not any(each.converged for each in found):
             raise NoSolutionError(
                 "No minimum was found: the line may be vertical, or the errors may leave some "
