@@ -31,7 +31,7 @@ class CorrectedEstimates(LabelledInference):
             self._report(estimate.coefs),
             slopes @ estimate.cov @ slopes.T,
             spec.sample.nobs - estimate.coefs.size,
-            None if source.clusters is None else source.clusters - 1,
+            None if source.clusters is None else source.clusters - options.strata,
             None if estimate.draws is None else self._report(estimate.draws),
         )
         self.nobs, self.df_model = spec.sample.nobs, estimate.coefs.size - model.k_constant
@@ -41,9 +41,13 @@ class CorrectedEstimates(LabelledInference):
         self.cov_type, self.cov_kwds = options.cov_type, {}
         if source.clusters is not None:
             self.cov_kwds["n_groups"] = source.clusters
+        if options.cov_type == "survey":
+            self.cov_kwds["n_strata"] = options.strata
         if options.n_boot:
             self.cov_kwds.update(n_boot=options.n_boot, seed=options.seed, n_failed=source.failed)
         self._coef_names = spec.family.coef_names(spec.layout)
+        # How many parameters the summary's main table lists, and a subclass's remarks for its foot.
+        self._tabled, self._notes = len(self.params), list[str]()
         self._doubts = doubts(fit, self._coef_names, spec.layout.noise.names)
         self._doubts += spec.family.doubts(self.params, self.bse)
 

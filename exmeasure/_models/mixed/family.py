@@ -1,0 +1,177 @@
+"""The mixed family: what is measured once for a group, and how the parameters are reported."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import quoted
+from exmeasure._models.mixed.group_sums import MEMBER, full_error
+from exmeasure._models.mixed.results import MixedResults
+from exmeasure._models.mixed.working import mixed_objective
+from exmeasure._objectives.base import Objective
+from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily
+from exmeasure._types import Array
+
+# Rows of a group agree if they differ by less than this share of the variable's range.
+_ROUNDING = 1e-9
+# Ties from rounding seldom make a variable constant in this share of the groups.
+_MOSTLY = 0.8
+
+
+def _varying(values: Array, codes: Array, first: Array) -> Array:
+    """For each group, whether its rows differ in `values`."""
+    values = np.broadcast_to(values, codes.shape)
+    differ = np.abs(values - values[first][codes]) > _ROUNDING * np.ptp(values)
+    return np.bincount(codes, differ) > 0
+
+
+def _check_shared_error(table: Table, names: list[str], shared: list[int], first: Array) -> None:
+    error, codes = full_error(table.error), table.columns[MEMBER]
+    for m in shared:
+        subject = f"`{names[m]}` is constant within the `groups`, so it is one measurement for each"
+        if any(_varying(row, codes, first).any() for row in error[m, shared]):
+            raise ValueError(f"{subject}, but its error differs within them. Give a group one.")
+        if np.delete(error[m], shared, axis=0).any():
+            raise ValueError(
+                f"{subject}, and its error cannot be correlated with that of a variable that is "
+                "measured in each row. Set that covariance to zero."
+            )
+
+
+@dataclass(frozen=True)
+class MixedFamily(ModelFamily):
+    """A linear model with random effects for the groups of one factor.
+
+    Attributes
+    ----------
+    random : the names of the random effects
+    sizes : the number of groups, and the fewest and most rows in one
+    shared : the noisy variables that are measured once for a group, by number and name
+    mostly_shared : those that are constant in most groups, but not in all
+    effects : the predicted effects and their covariances, kept when the rows are removed
+    """
+
+    tag = "mixed"
+    stored = ("random", "reml", "sizes", "shared", "mostly_shared", "effects")
+    results_class = MixedResults
+    independent_rows = False
+
+    random: list[str]
+    reml: bool = True
+    sizes: tuple[int, ...] = ()
+    shared: dict[int, str] = field(default_factory=dict)
+    mostly_shared: list[str] = field(default_factory=list)
+    effects: tuple[Array, Array] | None = None
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        return frozenset({Feature.RESPONSE_ERROR, Feature.PROPORTIONAL, Feature.LAPLACE})
+
+    @property
+    def advice(self) -> dict[Feature, str]:
+        return {
+            Feature.BERKSON: "Such error leaves the fixed effects unbiased, and adds to the "
+            "variances: leave me() out there."
+        }
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return ("reml",)
+
+    def needs_normal_error(self, layout: Layout) -> bool:
+        return False
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        return "Make them the `groups`, or pass them to ex_ols as `absorb`."
+
+    def clusters(self, table: Table) -> Array:
+        return table.columns[MEMBER]
+
+    def grouped(self, layout: Layout, table: Table) -> "MixedFamily":
+        """This family with what the groups show, once they have been checked."""
+        codes, names = table.columns[MEMBER], layout.noise.names
+        _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
+        if sizes.size < 2:
+            raise ValueError("`groups` has a single value. A random effect needs several groups.")
+        if _varying(table.weights, codes, first).any():
+            raise ValueError(
+                "The `weights` of a mixed model are those of whole groups, but these differ "
+                "within the `groups`. Give a group's rows one weight, or use ex_ols with `absorb`."
+            )
+        several = max(np.count_nonzero(sizes > 1), 1)
+        constant = {
+            m: 1 - _varying(table.noisy[m], codes, first).sum() / several
+            for m in layout.noise.covariates
+        }
+        shared = {m: names[m] for m, share in constant.items() if share == 1 and sizes.max() > 1}
+        _check_shared_error(table, names, list(shared), first)
+        return replace(
+            self,
+            sizes=(sizes.size, int(sizes.min()), int(sizes.max())),
+            shared=shared,
+            mostly_shared=[names[m] for m, share in constant.items() if _MOSTLY < share < 1],
+        )
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        table = data.table(self.title)
+        return mixed_objective(
+            table, sample, layout.names, self.random, list(self.shared), bool(self.reml)
+        )
+
+    def param_names(self, layout: Layout) -> list[str]:
+        return layout.names + [
+            f"{a} Var" if i == j else f"{b} x {a} Cov"
+            for i, a in enumerate(self.random)
+            for j, b in enumerate(self.random[: i + 1])
+        ]
+
+    def coef_names(self, layout: Layout) -> list[str]:
+        return [*self.param_names(layout), "scale"]
+
+    @property
+    def _covariances(self) -> slice:
+        r = len(self.random)
+        return slice(-1 - r * (r + 1) // 2, -1)
+
+    def report(self, coefs: Array, estimate: Array) -> Array:
+        """As in statsmodels, the covariances are reported as multiples of the scale."""
+        params = np.array(coefs)
+        params[..., self._covariances] /= params[..., -1:]
+        return params[..., :-1]
+
+    def report_slopes(self, coefs: Array) -> Array:
+        slopes, own = np.eye(coefs.size), self._covariances
+        slopes[own] /= coefs[-1]
+        slopes[own, -1] = -coefs[own] / coefs[-1] ** 2
+        return slopes[:-1]
+
+    def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
+        p = len(table.exog)
+        return coefs[:p] @ table.exog, np.pad(table.exog, ((0, coefs.size - p), (0, 0)))
+
+    def facts(self) -> list[tuple[str, str]]:
+        count, fewest, most = self.sizes
+        return [
+            ("Likelihood", "REML" if self.reml else "ML"),
+            ("Group Size", str(most) if fewest == most else f"{fewest} to {most}"),
+            ("No. Groups", str(count)),
+        ]
+
+    def notes(self) -> list[str]:
+        return [
+            f"`{name}` is constant within every group, so it is taken as one measurement for the "
+            "group, with one error that its rows share."
+            for name in self.shared.values()
+        ]
+
+    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
+        return bool(self.mostly_shared) * [
+            f"The values of {quoted(self.mostly_shared)} are constant within most `groups` but "
+            "not all, so each row is taken to have an error of its own. If a group was measured "
+            "once, that is badly wrong: make the value the same in all of a group's rows."
+        ]

@@ -1,0 +1,110 @@
+"""Newton's method for Psi, with beta and the residual variance at their best for each Psi.
+
+The steps are taken in a triangular root of Psi, turned to its eigenvectors. So Psi never loses its
+sign, and a variance of zero or a correlation of one is an ordinary minimum, reached as quickly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exmeasure._messages import NoSolutionError
+from exmeasure._models.mixed.likelihood import Forms, Likelihood, packed
+from exmeasure._objectives.base import Derivatives
+from exmeasure._types import Array
+
+# Predicted falls in the criterion for each row. Below the first, a step needs no check by its
+# value, which rounding could spoil. Below the second, it is the last.
+_SAFE_FALL, _LAST_FALL = 1e-9, 1e-14
+# A smaller eigenvalue of Psi is zero, and a search starts with none below the second.
+ZERO, _LEAST_START = 1e-11, 1e-3
+# The residual variance has vanished below this share of its start, with and without a correction.
+_VANISHED, _EXACT = 1e-6, 1e-10
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """`forms` and `at` are those of `psi`, where `beta` and `v` are the best."""
+
+    beta: Array
+    psi: Array
+    v: float
+    forms: Forms
+    at: Derivatives
+
+    @property
+    def singular(self) -> bool:
+        return bool(np.linalg.eigvalsh(self.psi)[0] < ZERO)
+
+
+def _profile(likelihood: Likelihood, psi: Array, lam: float) -> Minimum | None:
+    forms = likelihood.forms(psi, lam)
+    beta, v = likelihood.best(forms)
+    return Minimum(beta, psi, v, forms, likelihood.derivatives(forms, beta, v)) if v > 0 else None
+
+
+def _step(here: Minimum) -> tuple[Array, Array, float]:
+    """The root of Psi, a step in it, and the fall that it promises."""
+    values, vectors = np.linalg.eigh(here.psi)
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    own = np.arange(here.beta.size, here.at.score.size - 1)
+    rest = np.setdiff1d(np.arange(here.at.score.size), own)
+    score, full = here.at.score[own], here.at.hessian
+    cross = full[np.ix_(rest, own)]
+    hessian = full[np.ix_(own, own)] - cross.T @ np.linalg.solve(full[np.ix_(rest, rest)], cross)
+
+    rows, columns = np.triu_indices(len(root))
+    sizes = np.sqrt(1 + np.maximum(values, 0.0))
+    moves = (vectors * sizes).T[rows][:, :, None] * np.eye(len(root))[columns][:, None]
+    first, second = moves @ root.T, moves[:, None] @ moves.swapaxes(1, 2)
+    slopes = packed(first + first.swapaxes(-1, -2))
+    curvature, axes = np.linalg.eigh(
+        slopes @ hessian @ slopes.T + packed(second + second.swapaxes(-1, -2)) @ score
+    )
+    slope, floor = slopes @ score @ axes, 1e-9 * np.abs(curvature).max() + 1e-300
+    step = -slope / np.maximum(np.abs(curvature), floor)
+    # A variance of zero is a stationary point even where it is a saddle, which must be left.
+    saddle = curvature < -floor
+    step = np.where(saddle, np.copysign(np.maximum(np.abs(step), 0.1), step), step)
+    step /= max(1.0, np.linalg.norm(step) / 2)
+    fall = -slope @ step - (curvature * step**2)[saddle].sum()
+    return root, np.tensordot(axes @ step, moves, 1), float(fall)
+
+
+def _no_residual(lam: float) -> NoSolutionError:
+    if lam >= 0:
+        return NoSolutionError(
+            "The covariates and the random effects fit the response all but exactly within the "
+            "`groups`. If it is constant in each, keep one row of each group and use ex_ols."
+        )
+    return NoSolutionError(
+        "The stated error explains more than all the residual variance within groups, so the "
+        "corrected `scale` would be negative. Check that the error is stated for one row, and is "
+        "not shared within a group. If the true residual is tiny this can be chance: use ex_ols "
+        "with `absorb`, or with fit(groups=...), which need no such variance."
+    )
+
+
+def minimise(likelihood: Likelihood, psi: Array, lam: float, maxiter: int) -> tuple[Minimum, bool]:
+    """The minimum that is reached from `psi`, and whether the search converged."""
+    values, vectors = np.linalg.eigh(psi)
+    here = _profile(likelihood, vectors * np.maximum(values, _LEAST_START) @ vectors.T, lam)
+    if here is None:
+        raise _no_residual(lam)
+    least = here.v * (_VANISHED if lam < 0 else _EXACT)
+    for _ in range(maxiter):
+        root, step, fall = _step(here)
+        fall /= likelihood.nobs
+        for share in 0.4 ** np.arange(30):
+            moved = root + share * step
+            there = _profile(likelihood, moved @ moved.T, lam)
+            if there is not None and (fall < _SAFE_FALL or there.at.value < here.at.value):
+                here = there
+                break
+        else:
+            return here, False
+        if here.v < least:
+            raise _no_residual(lam)
+        if fall < _LAST_FALL:
+            return here, True
+    return here, False
