@@ -56,6 +56,8 @@ def covariance_request(
     given = {} if cov_kwds is None else cov_kwds
     if not isinstance(given, Mapping):
         raise ValueError("`cov_kwds` must be a dict, such as {'groups': 'school'}.")
+    if "strata" in given and cov_type is None:
+        raise ValueError("`strata` in `cov_kwds` is a survey's design. Pass cov_type='survey' too.")
     if groups is not None:
         cov_type, given = cov_type or "cluster", {**given, "groups": groups}
     cov_type = default if cov_type is None else cov_type

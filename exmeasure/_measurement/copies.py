@@ -10,29 +10,47 @@ _FEWEST_VALUES = 15
 _ROWS_LOOKED_AT = 4000
 # Copies that stand together make this share of the rows repeat the last, and far more than chance.
 _RUNS, _TIMES_CHANCE = 0.25, 5.0
-# Rounding leaves many values that occur once, or else even gaps. The median size of the logarithm
-# of the ratio of neighbouring gaps is 0 for those, and 1.1 for values that were never rounded.
-_MOST_SINGLES, _UNEVEN_GAPS = 0.25, 0.75
+# Rounded values that are sorted, or that drift, step to the very next value more often than this.
+_DRIFTING = 0.6
+# Plain rounding leaves even gaps. The median size of the logarithm of the ratio of neighbouring
+# gaps is 0 for those, and 1.1 for values that were never rounded.
+_UNEVEN_GAPS = 0.75
+# Ratios and sums of rounded values tie too, with uneven gaps. But they do not give this share
+# of the values one count, nor make tied rows more alike than others by so many standard errors.
+_SAME_COUNT, _ALIKE = 0.6, 3.5
+# Where clusters hold the copies, at most half of the ties are between clusters, and by rounding.
+_CROSSING = 0.75
 
 
 def _in_runs(values: Array) -> bool:
-    steps = np.diff(values)
-    repeats = np.mean(steps == 0)
+    repeats = np.mean(np.diff(values) == 0)
     if repeats < _RUNS:
         return False
-    counts = np.unique(values, return_counts=True)[1]
-    sorted_by_value = abs(np.sign(steps[steps != 0]).sum()) > 0.6 * np.count_nonzero(steps)
-    chance = counts @ (counts - 1) / values.size**2
+    _, ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
+    chance, steps = counts @ (counts - 1) / values.size**2, np.abs(np.diff(ranks))
     return bool(
-        counts.size >= _FEWEST_VALUES and repeats > _TIMES_CHANCE * chance and not sorted_by_value
+        counts.size >= _FEWEST_VALUES
+        and repeats > _TIMES_CHANCE * chance
+        and np.mean(steps[steps > 0] == 1) < _DRIFTING
     )
 
 
-def _unrounded_ties(values: Array) -> bool:
+def _tied_rows_are_alike(values: Array, response: Array) -> bool:
+    """Rows that share an error share its part of the residual. Ties are put in a random order."""
+    order = np.lexsort((np.random.default_rng(0).random(values.size), values))
+    tied, apart = np.diff(values[order]) == 0, np.abs(np.diff(response[order]))
+    spread = apart.std() * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())
+    return bool(apart[~tied].mean() - apart[tied].mean() > _ALIKE * spread)
+
+
+def _unrounded_ties(values: Array, response: Array) -> bool:
     distinct, counts = np.unique(values, return_counts=True)
-    if distinct.size < _FEWEST_VALUES or np.mean(counts == 1) > _MOST_SINGLES:
+    if not _FEWEST_VALUES <= distinct.size <= (1 - _RUNS) * values.size:
         return False
-    return bool(np.median(np.abs(np.diff(np.log(np.diff(distinct))))) > _UNEVEN_GAPS)
+    if np.median(np.abs(np.diff(np.log(np.diff(distinct))))) <= _UNEVEN_GAPS:
+        return False
+    regular = np.bincount(counts)[2:].max() > _SAME_COUNT * counts.size
+    return bool(regular) or _tied_rows_are_alike(values, response)
 
 
 def looks_copied(values: Array, table: Table) -> bool:
@@ -48,9 +66,16 @@ def looks_copied(values: Array, table: Table) -> bool:
             rows = np.flatnonzero((values >= low) & (values <= high))
         else:
             rows = np.arange(values.size)
-        if not _unrounded_ties(values[rows]):
+        if not _unrounded_ties(values[rows], table.endog[rows]):
             return False
     rows = rows[np.argsort(values[rows])]
     tied = np.diff(values[rows]) == 0
     others = np.vstack([table.endog[rows], table.exog[:, rows]])
     return bool(np.diff(others, axis=1)[:, tied].any())
+
+
+def crosses(values: Array, clusters: Array) -> bool:
+    """Whether the copies of a value mostly lie in different clusters."""
+    order = np.lexsort((clusters, values))
+    tied = np.diff(values[order]) == 0
+    return bool(np.count_nonzero(np.diff(clusters[order])[tied]) > _CROSSING * tied.sum())

@@ -48,7 +48,8 @@ class CorrectedEstimates(LabelledInference):
         self._coef_names = spec.family.coef_names(spec.layout)
         # How many parameters the summary's main table lists, and a subclass's remarks for its foot.
         self._tabled, self._notes = len(self.params), list[str]()
-        self._doubts = doubts(fit, self._coef_names, spec.layout.noise.names)
+        noise = spec.layout.noise
+        self._doubts = doubts(fit, self._coef_names, [noise.names[m] for m in noise.covariates])
         self._doubts += spec.family.doubts(self.params, self.bse)
 
     def _report(self, coefs: Array) -> Array:

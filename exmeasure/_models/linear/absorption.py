@@ -41,11 +41,18 @@ class Absorption:
             return
         self.sizes = [self.totals[f].size for f in self.rest]
         self.others = _indicators(codes[self.rest], self.sizes)
-        weighted = self.others.copy()
-        weighted.data *= np.repeat(w, len(self.rest))
-        self.cross = (_indicators(self.main[None], [self.mass.size]).T @ weighted).tocsr()
-        self.means = (sparse.diags(1 / self.mass) @ self.cross).tocsr()
-        self.own = (self.others.T @ weighted).tocsr()
+        each, levels = len(self.rest), self.others.indices
+        self.cross = sparse.csr_matrix(
+            (np.repeat(w, each), (np.repeat(self.main, each), levels)),
+            (self.mass.size, sum(self.sizes)),
+        )
+        self.means = self.cross.copy()
+        self.means.data /= np.repeat(self.mass, np.diff(self.cross.indptr))
+        self.own = (
+            sparse.diags(self.totals[self.rest[0]])
+            if each == 1
+            else self.others.T @ (sparse.diags(w) @ self.others)
+        ).tocsr()
         if sum(self.sizes) > _DENSE_LEVELS:
             self.rank += self._connected_rank()
             return
@@ -60,8 +67,9 @@ class Absorption:
         rank, start = 0, 0
         for size in self.sizes:
             links = self.cross[:, start : start + size]
-            graph = sparse.bmat([[None, links], [sparse.csr_matrix(links.shape[::-1]), None]])
-            rank += size - csgraph.connected_components(graph, directed=False)[0]
+            ends = np.pad(links.indptr, (size, 0))
+            graph = sparse.csr_matrix((links.data, links.indices, ends), (ends.size - 1,) * 2)
+            rank += size - csgraph.connected_components(graph, connection="weak")[0]
             start += size
         return rank
 

@@ -11,6 +11,7 @@ import numpy as np
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._models.linear.absorption import Absorption
+from exmeasure._models.linear.shared_error import shared_within_dummies, shared_within_factors
 from exmeasure._objectives.base import Block, Point, jackknifed, quadratic_form, split
 from exmeasure._objectives.coordinates import spanning_basis, triangle
 from exmeasure._objectives.index import IndexObjective, index_objective
@@ -28,18 +29,43 @@ _WITHIN = (
 )
 
 
+# Effects that are found by iteration leave about this share of a column that they take whole.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """What some factors took from the response and then from each column of the design.
+
+    Attributes
+    ----------
+    taken : for each factor, the (columns, levels) effects
+    means : the columns' means
+    """
+
+    absorption: Absorption
+    taken: list[Array]
+    means: Array
+
+    def effects(self, coefs: Array) -> list[Array]:
+        """Each factor's effects on the residuals, about their mean."""
+        found = (np.append(1.0, -coefs) @ each for each in self.taken)
+        pairs = zip(found, self.absorption.totals, strict=True)
+        return [effects - np.average(effects, weights=mass) for effects, mass in pairs]
+
+
 @dataclass(frozen=True, kw_only=True)
 class LeastSquaresObjective(IndexObjective, Leveraged):
-    """`absorption` is that of any factors, whose leverage is then the column "absorbed"."""
+    """With `absorbed` factors, their leverage is the tables' column "absorbed"."""
 
-    absorption: Absorption | None = None
+    absorbed: Absorbed | None = None
 
     def leverage(self, block: Block) -> Array:
         own = block.w * np.einsum("jn,jn->n", block.z, block.z)
         return own + block.table.columns.get("absorbed", 0.0)
 
     def influences(self, block: Block, point: Point, inverse: Array, jackknife: bool) -> Array:
-        if not jackknife or (self.absorption is None and not np.any(self.noise.fixed)):
+        if not jackknife or (self.absorbed is None and not np.any(self.noise.fixed)):
             return super().influences(block, point, inverse, jackknife)
         own = 2 * block.w * quadratic_form(inverse, block.z)
         leverage = own + block.table.columns.get("absorbed", 0.0)
@@ -47,12 +73,12 @@ class LeastSquaresObjective(IndexObjective, Leveraged):
 
     def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:
         """As in fixest, singletons do not count, nor do effects that are nested in the clusters."""
-        if self.absorption is None:
+        if self.absorbed is None:
             return super().cluster_counts(clusters, size)
         groups = np.concatenate(self.rows.collect(lambda block: block.table.columns["groups"]))
-        used = ~self.absorption.singletons
+        used = ~self.absorbed.absorption.singletons
         groups, free = groups[used], 1
-        for codes in self.absorption.codes[:, used]:
+        for codes in self.absorbed.absorption.codes[:, used]:
             free += 0 if nested(codes, groups) else int(np.count_nonzero(np.bincount(codes))) - 1
         return (
             int(np.count_nonzero(np.bincount(groups))),
@@ -61,52 +87,78 @@ class LeastSquaresObjective(IndexObjective, Leveraged):
         )
 
 
-def _with_exact_leverage(tables: Rows[Table], layout: Layout, weight: float) -> Rows[Table]:
-    exact = np.setdiff1d(np.arange(len(layout.names)), layout.noise.column)
-    basis = np.zeros((0, 0))
-    if exact.size:
-        basis = spanning_basis(triangle(tables, lambda table: table.exog[exact], weight))
-
+def _with_exact_leverage(
+    tables: Rows[Table], basis: Array, exact: Array, weight: float
+) -> Rows[Table]:
     def lessened(table: Table) -> list[Table]:
         z = basis.T @ table.exog[exact]
         leverage = table.weights / weight * np.einsum("jn,jn->n", z, z)
         kept = np.maximum(1 - leverage - table.columns.get("absorbed", 0.0), 0.0)
         return [replace(table, error=table.error * kept).with_columns(kept=kept)]
 
-    return split(tables, len(layout.names)).map(lessened)
+    return tables.map(lessened)
 
 
-def absorbed(table: Table, layout: Layout) -> tuple[Table, Absorption]:
+def _small_sample(tables: Rows[Table], layout: Layout, weight: float) -> Rows[Table]:
+    exact = np.setdiff1d(np.arange(len(layout.names)), layout.noise.column)
+    basis = np.zeros((0, 0))
+    if exact.size:
+        basis = spanning_basis(triangle(tables, lambda table: table.exog[exact], weight))
+    if exact.size and "absorb" not in layout.role_names:
+        tables = shared_within_dummies(tables, layout.noise, exact, basis, weight)
+    return _with_exact_leverage(split(tables, len(layout.names)), basis, exact, weight)
+
+
+def _refuse_absorbed(names: list[str], factors: str) -> NoSolutionError:
+    subject = "A combination of " * (len(names) > 1) + quoted(names)
+    return NoSolutionError(
+        f"{subject} does not vary within the groups of {factors}, so `absorb` takes all of it. "
+        f"Remove {'one of them' if len(names) > 1 else 'it'}, or use ex_mixedlm, which compares "
+        "groups too."
+    )
+
+
+def _absorbed(table: Table, layout: Layout) -> tuple[Table, Absorbed]:
     """The table with its factors projected out."""
-    codes = table.columns["absorb"]
-    absorption = Absorption(codes, table.weights)
-    left = absorption.split(np.vstack([table.endog - table.offset, table.exog]))[0]
+    absorption = Absorption(table.columns["absorb"], table.weights)
+    values = np.vstack([table.endog - table.offset, table.exog])
+    left, effects = absorption.split(values)
     factors = quoted(layout.role_names["absorb"])
     if len(table) - absorption.rank <= len(layout.names):
         raise NoSolutionError(
             f"The {absorption.rank} effects of {factors} in `absorb` leave too few of the "
             f"{len(table)} rows to fit. Absorb a factor whose groups have several rows."
         )
-    for name, within, x in zip(layout.names, left[1:], table.exog, strict=True):
-        if np.abs(within).max() <= 1e-8 * np.ptp(x) + 1e-13 * abs(x[0]):
-            raise NoSolutionError(
-                f"`{name}` does not vary within the groups of {factors}, so `absorb` takes all of "
-                "it. Remove it, or use ex_mixedlm, which compares groups too."
-            )
+    # What is left of each column, in units of the least that is not rounding error.
+    least = _ROUNDING * values[1:].std(axis=1) + 1e-13 * np.abs(values[1:, 0]) + 1e-150
+    total = table.weights.sum()
+    squares = left[1:] * table.weights @ left[1:].T / total / np.outer(least, least)
+    if (gone := np.flatnonzero(np.diag(squares) <= 1)).size:
+        raise _refuse_absorbed([layout.names[gone[0]]], factors)
+    sizes, directions = np.linalg.eigh(squares)
+    if sizes[0] <= 1:
+        pairs = zip(layout.names, directions[:, 0], strict=True)
+        raise _refuse_absorbed([name for name, part in pairs if abs(part) > 1e-4], factors)
+    within = replace(table, exog=left[1:])
     columns = {"endog": left[0], "offset": np.zeros(len(table)), "absorbed": absorption.leverage()}
-    return replace(table, exog=left[1:]).with_columns(**columns), absorption
+    return within.with_columns(**columns), Absorbed(
+        absorption, effects, values @ table.weights / total
+    )
 
 
 def least_squares_objective(
     layout: Layout, data: Data, sample: SampleSummary, small_sample: bool
 ) -> LeastSquaresObjective:
-    tables, absorption = data.tables, None
+    tables, absorbed = data.tables, None
     if "absorb" in layout.role_names:
-        table, absorption = absorbed(data.table("`absorb`"), layout)
-        tables = LocalRows([table])
+        table, absorbed = _absorbed(data.table("`absorb`"), layout)
+        tables = LocalRows([shared_within_factors(table, layout.noise) if small_sample else table])
     if small_sample:
-        tables = _with_exact_leverage(tables, layout, sample.weight)
+        tables = _small_sample(tables, layout, sample.weight)
     plain = index_objective(tables, sample, layout.names, SquaredError())
-    if absorption is not None:
-        plain = replace(plain, noise=replace(plain.noise, within=_WITHIN))
-    return LeastSquaresObjective(**vars(plain), absorption=absorption)
+    noise = plain.noise if absorbed is None else replace(plain.noise, within=_WITHIN)
+    if small_sample:
+        # A message then quotes the error as stated, beside a variance per degree of freedom.
+        kept = plain.rows.sum(lambda block: block.w @ block.table.columns["kept"])
+        noise = replace(noise, to_columns=noise.to_columns * np.sqrt(kept))
+    return LeastSquaresObjective(**vars(replace(plain, noise=noise)), absorbed=absorbed)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import quoted
 from exmeasure._models.mixed.group_sums import MEMBER, full_error
@@ -52,7 +53,7 @@ class MixedFamily(ModelFamily):
     random : the names of the random effects
     sizes : the number of groups, and the fewest and most rows in one
     shared : the noisy variables that are measured once for a group, by number and name
-    mostly_shared : those that are constant in most groups, but not in all
+    mostly_shared : those that seem to be copied within groups, but are not constant in all
     effects : the predicted effects and their covariances, kept when the rows are removed
     """
 
@@ -92,7 +93,7 @@ class MixedFamily(ModelFamily):
     def clusters(self, table: Table) -> Array:
         return table.columns[MEMBER]
 
-    def grouped(self, layout: Layout, table: Table) -> "MixedFamily":
+    def grouped(self, layout: Layout, table: Table, sample: SampleSummary) -> "MixedFamily":
         """This family with what the groups show, once they have been checked."""
         codes, names = table.columns[MEMBER], layout.noise.names
         _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
@@ -110,11 +111,21 @@ class MixedFamily(ModelFamily):
         }
         shared = {m: names[m] for m, share in constant.items() if share == 1 and sizes.max() > 1}
         _check_shared_error(table, names, list(shared), first)
+        partly = [
+            m
+            for m, share in constant.items()
+            if m not in shared
+            and sample.error_cov[m, m] > 0
+            and (
+                share > _MOSTLY
+                or (names[m] in sample.copied and not crosses(table.noisy[m], codes))
+            )
+        ]
         return replace(
             self,
             sizes=(sizes.size, int(sizes.min()), int(sizes.max())),
             shared=shared,
-            mostly_shared=[names[m] for m, share in constant.items() if _MOSTLY < share < 1],
+            mostly_shared=[names[m] for m in partly],
         )
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
@@ -171,7 +182,8 @@ class MixedFamily(ModelFamily):
 
     def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
         return bool(self.mostly_shared) * [
-            f"The values of {quoted(self.mostly_shared)} are constant within most `groups` but "
-            "not all, so each row is taken to have an error of its own. If a group was measured "
-            "once, that is badly wrong: make the value the same in all of a group's rows."
+            f"The values of {quoted(self.mostly_shared)} repeat within the `groups`, but are not "
+            "constant in all, so each row is taken to have an error of its own. That is badly "
+            "wrong if they are copies of one measurement: make the value the same in all of a "
+            "group's rows, or keep only the rows in which it was measured."
         ]

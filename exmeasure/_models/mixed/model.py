@@ -24,7 +24,7 @@ def _with_members(spec: Specification, family: MixedFamily) -> Specification:
         role_names={MEMBER: layout.role_names["groups"], RANDOM: family.random},
         role_levels={MEMBER: layout.role_levels["groups"]},
     )
-    family = family.grouped(layout, data.table("Fitting"))
+    family = family.grouped(layout, data.table("Fitting"), spec.sample)
     return replace(spec, family=family, layout=layout, data=data)
 
 
@@ -58,7 +58,10 @@ def ex_mixedlm(
         Sampling weights of the groups, the same in all of a group's rows.
     """
     if groups is None:
-        raise ValueError("A mixed model needs `groups`, as in ex_mixedlm(..., groups='id').")
+        raise ValueError(
+            "A mixed model needs `groups`. lme4's (1 | id) is groups='id', and (time | id) is "
+            "that with re_formula='~ time'."
+        )
     if hasattr(data, "map_partitions"):
         MixedFamily("Mixed Linear", []).check({Feature.DASK: ""})
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights)

@@ -26,7 +26,8 @@ class MixedResults(ExtrapolationResults):
 
     def __init__(self, model: Any, study: Specification, options: Options, fit: Fit) -> None:
         super().__init__(model, study, options, fit)
-        self._family: Any = study.family
+        family: Any = study.family
+        self._family = family
         self._tabled = fixed = len(study.layout.names)
         self.df_model = fixed - model.k_constant
         self.df_resid = self._plain.df_resid = self.nobs - fixed

@@ -10,7 +10,7 @@ def bar_operands(code: str) -> list[str]:
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError:
-        if "||" in code:
+        if "||" in code.replace(" ", ""):
             raise bar_error(code) from None
         return []
     sides = []
@@ -23,10 +23,11 @@ def bar_operands(code: str) -> list[str]:
 
 
 def bar_error(code: str) -> ValueError:
+    code = code.replace("| |", "||")
     group = code.rsplit("|", 1)[1].strip()
     return ValueError(
         f"`{code}` is written as in lme4 or fixest, but here | is the or of two true/false "
         f"columns. For random effects, call ex_mixedlm(formula, data, groups={group!r}), with "
         f"re_formula= for slopes. For fixed effects, pass absorb={group!r} to ex_ols, ex_poisson "
-        "or ex_logit."
+        "or ex_logit. For a bitwise or of whole numbers, write I(a | b)."
     )
