@@ -106,11 +106,11 @@ class Likelihood:
         second = np.tensordot(entries(count), squares[1 + count :], (0, 0))
         return Forms(Expansion(squares[0], squares[1 : 1 + count], second), Expansion(*logdet))
 
-    def best(self, forms: Forms) -> tuple[Array, float]:
-        """beta and v at one Psi. A v below zero says that there is no minimum."""
+    def best(self, forms: Forms) -> tuple[Array, float] | None:
+        """beta and v at one Psi, if there is a minimum. The correction may make v negative."""
         t = forms.squares.value
         if not np.isfinite(t).all() or np.linalg.eigvalsh(t[:-1, :-1])[0] <= 0:
-            return t[-1, :-1], -1.0
+            return None
         beta = np.linalg.solve(t[:-1, :-1], t[:-1, -1])
         return beta, (t[-1, -1] - beta @ t[:-1, -1]) / self.freedom
 

@@ -81,7 +81,7 @@ class MixedObjective(Constrained):
         likelihood = self.likelihood
         found, converged = minimise(likelihood, self.parts(start.theta)[1], start.lam, maxiter)
         at = found.at
-        if found.singular or np.linalg.eigvalsh(at.hessian)[0] <= 0:
+        if found.on_boundary or np.linalg.eigvalsh(at.hessian)[0] <= 0:
             at = Derivatives(at.value, 0 * at.score, likelihood.information(found.forms, found.v))
         root = square_root(found.psi)
         root *= (root * root).sum(axis=0) >= ZERO

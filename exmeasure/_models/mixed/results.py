@@ -12,6 +12,7 @@ from exmeasure._estimation.options import Options
 from exmeasure._models.mixed.effects import predicted_effects
 from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
 from exmeasure._models.mixed.likelihood import unpacked
+from exmeasure._models.mixed.search import LEAST_SCALE
 from exmeasure._results.panels import Panel, number
 from exmeasure._results.results import ExtrapolationResults
 from exmeasure._specification.specification import Specification
@@ -39,6 +40,12 @@ class MixedResults(ExtrapolationResults):
             self._doubts.append(
                 "The extrapolated `cov_re` or `scale` has a negative variance. Use the direct "
                 "route, which keeps them at zero or more."
+            )
+        elif self.scale < 2 * LEAST_SCALE * fit.naive[-1]:
+            self._doubts.append(
+                "The error explains all the residual variance within groups, so `scale` is held "
+                "just above zero. That can be chance if the true residual is small. Otherwise the "
+                "error is overstated, and so is the correction; see sensitivity()."
             )
         elif least < _SINGULAR:
             self._notes.append(

@@ -18,29 +18,38 @@ from exmeasure._types import Array
 _SAFE_FALL, _LAST_FALL = 1e-9, 1e-14
 # A smaller eigenvalue of Psi is zero, and a search starts with none below the second.
 ZERO, _LEAST_START = 1e-11, 1e-3
-# The residual variance has vanished below this share of its start, with and without a correction.
-_VANISHED, _EXACT = 1e-6, 1e-10
+# Without a correction, the fit is exact once the residual variance is this share of the response's.
+_EXACT = 1e-10
+#: A correction may take the residual variance down to this share of the uncorrected one. The fit is
+#: then all but that of a variance of zero, which compares rows only within their groups.
+LEAST_SCALE = 1e-4
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """`forms` and `at` are those of `psi`, where `beta` and `v` are the best."""
+    """`forms` and `at` are those of `psi`, where `beta` and `v` are the best.
+
+    `held` says that `v` would be lower, but for its bound.
+    """
 
     beta: Array
     psi: Array
     v: float
     forms: Forms
     at: Derivatives
+    held: bool
 
     @property
-    def singular(self) -> bool:
-        return bool(np.linalg.eigvalsh(self.psi)[0] < ZERO)
+    def on_boundary(self) -> bool:
+        return self.held or bool(np.linalg.eigvalsh(self.psi)[0] < ZERO)
 
 
 def _profile(likelihood: Likelihood, psi: Array, lam: float) -> Minimum | None:
     forms = likelihood.forms(psi, lam)
-    beta, v = likelihood.best(forms)
-    return Minimum(beta, psi, v, forms, likelihood.derivatives(forms, beta, v)) if v > 0 else None
+    if (best := likelihood.best(forms)) is None:
+        return None
+    beta, v = best[0], max(best[1], LEAST_SCALE if lam < 0 else _EXACT)
+    return Minimum(beta, psi, v, forms, likelihood.derivatives(forms, beta, v), v > best[1])
 
 
 def _step(here: Minimum) -> tuple[Array, Array, float]:
@@ -48,7 +57,7 @@ def _step(here: Minimum) -> tuple[Array, Array, float]:
     values, vectors = np.linalg.eigh(here.psi)
     root = vectors * np.sqrt(np.maximum(values, 0.0))
     own = np.arange(here.beta.size, here.at.score.size - 1)
-    rest = np.setdiff1d(np.arange(here.at.score.size), own)
+    rest = np.setdiff1d(np.arange(here.at.score.size - here.held), own)
     score, full = here.at.score[own], here.at.hessian
     cross = full[np.ix_(rest, own)]
     hessian = full[np.ix_(own, own)] - cross.T @ np.linalg.solve(full[np.ix_(rest, rest)], cross)
@@ -78,10 +87,9 @@ def _no_residual(lam: float) -> NoSolutionError:
             "`groups`. If it is constant in each, keep one row of each group and use ex_ols."
         )
     return NoSolutionError(
-        "The stated error explains more than all the residual variance within groups, so the "
-        "corrected `scale` would be negative. Check that the error is stated for one row, and is "
-        "not shared within a group. If the true residual is tiny this can be chance: use ex_ols "
-        "with `absorb`, or with fit(groups=...), which need no such variance."
+        "The error of the noisy variables is more than their variance within groups, and more than "
+        "the residuals there can hold. Check that it is stated for one row and is not shared "
+        "within a group, and that `sigma` is a standard deviation; for a variance use `var=`."
     )
 
 
@@ -91,10 +99,9 @@ def minimise(likelihood: Likelihood, psi: Array, lam: float, maxiter: int) -> tu
     here = _profile(likelihood, vectors * np.maximum(values, _LEAST_START) @ vectors.T, lam)
     if here is None:
         raise _no_residual(lam)
-    least = here.v * (_VANISHED if lam < 0 else _EXACT)
     for _ in range(maxiter):
         root, step, fall = _step(here)
-        fall /= likelihood.nobs
+        fall /= max(likelihood.nobs, abs(here.at.value) * here.held)
         for share in 0.4 ** np.arange(30):
             moved = root + share * step
             there = _profile(likelihood, moved @ moved.T, lam)
@@ -102,9 +109,11 @@ def minimise(likelihood: Likelihood, psi: Array, lam: float, maxiter: int) -> tu
                 here = there
                 break
         else:
-            return here, False
-        if here.v < least:
-            raise _no_residual(lam)
+            break
+        if here.held and lam >= 0:
+            break
         if fall < _LAST_FALL:
             return here, True
+    if here.held:
+        raise _no_residual(lam)
     return here, False
