@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
 from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
@@ -44,6 +43,15 @@ def _check_shared_error(table: Table, names: list[str], shared: list[int], first
             )
 
 
+def _partly_shared(names: list[str]) -> str:
+    return (
+        f"The values of {quoted(names)} repeat within the `groups`, but are not constant in all, "
+        "so each row is taken to have an error of its own. That is badly wrong if they are copies "
+        "of one measurement: make the value the same in all of a group's rows, or keep only the "
+        "rows in which it was measured."
+    )
+
+
 @dataclass(frozen=True)
 class MixedFamily(ModelFamily):
     """A linear model with random effects for the groups of one factor.
@@ -53,12 +61,11 @@ class MixedFamily(ModelFamily):
     random : the names of the random effects
     sizes : the number of groups, and the fewest and most rows in one
     shared : the noisy variables that are measured once for a group, by number and name
-    mostly_shared : those that seem to be copied within groups, but are not constant in all
     effects : the predicted effects and their covariances, kept when the rows are removed
     """
 
     tag = "mixed"
-    stored = ("random", "reml", "sizes", "shared", "mostly_shared", "effects")
+    stored = ("random", "reml", "sizes", "shared", "effects")
     results_class = MixedResults
     independent_rows = False
 
@@ -66,7 +73,6 @@ class MixedFamily(ModelFamily):
     reml: bool = True
     sizes: tuple[int, ...] = ()
     shared: dict[int, str] = field(default_factory=dict)
-    mostly_shared: list[str] = field(default_factory=list)
     effects: tuple[Array, Array] | None = None
 
     @property
@@ -93,8 +99,10 @@ class MixedFamily(ModelFamily):
     def clusters(self, table: Table) -> Array:
         return table.columns[MEMBER]
 
-    def grouped(self, layout: Layout, table: Table, sample: SampleSummary) -> "MixedFamily":
-        """This family with what the groups show, once they have been checked."""
+    def grouped(
+        self, layout: Layout, table: Table, sample: SampleSummary
+    ) -> tuple["MixedFamily", list[str]]:
+        """This family with what the groups show, and any warning that they call for."""
         codes, names = table.columns[MEMBER], layout.noise.names
         _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
         if sizes.size < 2:
@@ -104,15 +112,19 @@ class MixedFamily(ModelFamily):
                 "The `weights` of a mixed model are those of whole groups, but these differ "
                 "within the `groups`. Give a group's rows one weight, or use ex_ols with `absorb`."
             )
-        several = max(np.count_nonzero(sizes > 1), 1)
+        several = sizes > 1
         constant = {
-            m: 1 - _varying(table.noisy[m], codes, first).sum() / several
+            m: np.mean(~_varying(table.noisy[m], codes, first)[several])
             for m in layout.noise.covariates
+            if several.any()
         }
-        shared = {m: names[m] for m, share in constant.items() if share == 1 and sizes.max() > 1}
+        shared = {m: names[m] for m, share in constant.items() if share == 1}
         _check_shared_error(table, names, list(shared), first)
+        family = replace(
+            self, sizes=(sizes.size, int(sizes.min()), int(sizes.max())), shared=shared
+        )
         partly = [
-            m
+            names[m]
             for m, share in constant.items()
             if m not in shared
             and sample.error_cov[m, m] > 0
@@ -121,12 +133,7 @@ class MixedFamily(ModelFamily):
                 or (names[m] in sample.copied and not crosses(table.noisy[m], codes))
             )
         ]
-        return replace(
-            self,
-            sizes=(sizes.size, int(sizes.min()), int(sizes.max())),
-            shared=shared,
-            mostly_shared=[names[m] for m in partly],
-        )
+        return family, [_partly_shared(partly)] if partly else []
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         table = data.table(self.title)
@@ -178,12 +185,4 @@ class MixedFamily(ModelFamily):
             f"`{name}` is constant within every group, so it is taken as one measurement for the "
             "group, with one error that its rows share."
             for name in self.shared.values()
-        ]
-
-    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
-        return bool(self.mostly_shared) * [
-            f"The values of {quoted(self.mostly_shared)} repeat within the `groups`, but are not "
-            "constant in all, so each row is taken to have an error of its own. That is badly "
-            "wrong if they are copies of one measurement: make the value the same in all of a "
-            "group's rows, or keep only the rows in which it was measured."
         ]

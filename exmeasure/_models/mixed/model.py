@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from exmeasure._messages import strict_keywords
+from exmeasure._messages import strict_keywords, warn
 from exmeasure._models.mixed.family import MixedFamily
 from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
 from exmeasure._models.mixed.random_design import random_design
@@ -24,8 +24,9 @@ def _with_members(spec: Specification, family: MixedFamily) -> Specification:
         role_names={MEMBER: layout.role_names["groups"], RANDOM: family.random},
         role_levels={MEMBER: layout.role_levels["groups"]},
     )
-    family = family.grouped(layout, data.table("Fitting"), spec.sample)
-    return replace(spec, family=family, layout=layout, data=data)
+    family, doubts = family.grouped(layout, data.table("Fitting"), spec.sample)
+    warn(doubts)
+    return replace(spec, family=family, layout=layout, data=data).doubting(doubts)
 
 
 @strict_keywords

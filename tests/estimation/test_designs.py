@@ -1,0 +1,148 @@
+"""Rows that were not sampled one by one: survey designs, and one measurement copied to several."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import CASES, assert_same_fit, each, quiet, real_data
+
+import exmeasure.formula.api as smf
+from exmeasure import MeasurementErrorWarning
+
+DESIGN = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "groups": "psu"}}
+
+
+def designed(data):
+    """Ten strata, each with units numbered 0 to 2."""
+    return data.assign(stratum=data.school // 3, psu=data.school % 3)
+
+
+@pytest.mark.parametrize(
+    ("function", "response", "groups", "slope", "se", "freedom"),
+    [
+        ("ex_ols", "totchol", "psu", 0.005486464721, 0.001753937416, 17),
+        ("ex_logit", "I(totchol > 6)", "psu", 0.009832599347, 0.003519490500, 17),
+        ("ex_ols", "totchol", None, 0.005486464721, 0.001558456251, 3959),
+    ],
+)
+def test_zero_error_matches_svyglm(function, response, groups, slope, se, freedom):
+    """The values are those of R's survey package, and the degrees of freedom its degf()."""
+    formula, data = (
+        f"{response} ~ me(sbp1, sigma=0) + age + female",
+        real_data("nhanes_2011_survey"),
+    )
+    model = getattr(smf, function)(formula, data, weights="weight")
+    results = model.fit(cov_type="survey", cov_kwds={"strata": "stratum", "groups": groups})
+    np.testing.assert_allclose([results.params["sbp1"], results.bse["sbp1"]], [slope, se], 1e-6)
+    upper = slope + stats.t.isf(0.025, freedom) * se
+    assert results.conf_int().loc["sbp1", 1] == pytest.approx(upper, rel=1e-6)
+
+
+def test_the_covariance_is_that_of_the_units_totals_within_strata(data):
+    data = designed(data)
+    results = smf.ex_ols("y ~ me(z, sigma=0.4)", data, weights="times").fit(**DESIGN)
+    x, w, error = np.c_[np.ones(len(data)), data.z], data.times.to_numpy(), np.diag([0, 0.16])
+    beta = results.params.to_numpy()
+    scores = w[:, None] * (x * (data.y.to_numpy() - x @ beta)[:, None] + error @ beta)
+    influence = pd.DataFrame(scores @ np.linalg.inv(x.T * w @ x - w.sum() * error))
+    totals = influence.groupby([data.stratum, data.psu]).sum()
+    expected = sum(3 * units.cov() for _, units in totals.groupby(level=0))
+    np.testing.assert_allclose(results.cov_params(), expected)
+    for each_one in results, pickle.loads(pickle.dumps(results)):
+        assert each_one.cov_kwds == {"n_groups": 30, "n_strata": 10}
+        assert each_one.t_test("z = 0").df_denom == 20
+        assert "No. Strata: 10 Df Design: 20" in " ".join(str(each_one.summary()).split())
+
+
+@quiet
+@each(CASES)
+def test_one_stratum_gives_the_clustered_covariance_in_every_model(case, data):
+    survey = case.fit(data, fitting={"cov_type": "survey", "cov_kwds": {"groups": "school"}})
+    clusters = {"groups": "school", "use_correction": False}
+    clustered = case.fit(data, fitting={"cov_type": "cluster", "cov_kwds": clusters})
+    np.testing.assert_allclose(survey.bse, clustered.bse * np.sqrt(30 / 29), 2e-3)
+
+
+@pytest.mark.parametrize("groups", ["psu", None])
+def test_dask_gives_the_same_when_units_span_partitions(data, groups):
+    data = designed(data).astype({"stratum": str})
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=3)
+    design = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "groups": groups}}
+    found, expected = (CASES["poisson"].fit(d, "me(z, z2)", design) for d in (lazy, data))
+    assert_same_fit(found, expected, 1e-6)
+    assert found.cov_kwds == expected.cov_kwds
+
+
+def test_a_stratum_with_one_unit_is_refused(data):
+    data = designed(data).query("stratum != 4 or psu == 0")
+    with pytest.raises(ValueError, match=r"`strata` `4` have only one primary unit.*Merge"):
+        CASES["ols"].fit(data, fitting=DESIGN)
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
+    with pytest.raises(ValueError, match="only one primary unit"):
+        CASES["ols"].fit(lazy, fitting=DESIGN)
+
+
+@pytest.mark.parametrize(
+    ("fitting", "message"),
+    [
+        ({"cov_type": "survey"}, "needs the design"),
+        ({"cov_kwds": {"strata": "site"}}, "Pass cov_type='survey'"),
+        ({"cov_type": "survey", "cov_kwds": {"strata": "sites"}}, "Did you mean `site`"),
+    ],
+)
+def test_a_design_must_be_given_in_full(data, fitting, message):
+    with pytest.raises(ValueError, match=message):
+        CASES["ols"].fit(data, fitting=fitting)
+
+
+def copied(sizes, digits=12):
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(len(sizes)), sizes)
+    x, u = rng.normal(size=(2, len(sizes)))[:, subject]
+    data = pd.DataFrame({"id": subject, "z": (x + 0.5 * u).round(digits)})
+    return data.assign(y=x + 0.5 * rng.normal(size=x.size), wave=data.groupby("id").cumcount())
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        copied([5] * 100),
+        copied([5] * 100, digits=1),
+        copied([2] * 100).sample(frac=1, random_state=0),
+        copied([1, 2, 3, 6] * 100).sample(frac=1, random_state=0),
+    ],
+    ids=["in order", "rounded", "shuffled", "unbalanced"],
+)
+def test_copied_values_are_warned_of_unless_groups_are_given(data):
+    model = smf.ex_ols("y ~ me(z, sigma=0.5)", data)
+    with pytest.warns(MeasurementErrorWarning, match=r"`z` seem to be copied.*groups="):
+        model.fit()
+    assert "copied" not in str(model.fit(groups="id").summary())
+
+
+def test_clusters_of_another_factor_do_not_silence_the_warning():
+    with pytest.warns(MeasurementErrorWarning, match="seem to be copied"):
+        smf.ex_ols("y ~ me(z, sigma=0.5)", copied([12] * 50), absorb="wave").fit()
+
+
+@pytest.mark.parametrize("n", [200, 10_000, 40_000])
+@pytest.mark.parametrize(
+    "rounded",
+    [
+        lambda x: x[0].round(1),
+        lambda x: np.sort(x[0].round(1)),
+        lambda x: np.log((120 + 15 * x[0]).round()),
+        lambda x: (x[0] + 0.3 * x[1:]).round(1).mean(axis=0),
+        lambda x: (80 + 12 * x[0]).round() / (1.7 + 0.08 * x[1]).round(2) ** 2,
+        lambda x: np.cumsum(0.3 * x[0]).round(),
+        lambda x: np.maximum(x[0], 0),
+    ],
+    ids=["tenths", "sorted", "logged", "means", "ratios", "drifting", "floored"],
+)
+def test_ties_from_rounding_are_not_warned_of(rounded, n):
+    x = np.random.default_rng(0).normal(size=(4, n))
+    z = rounded(x)
+    data = {"z": z, "y": z / z.std() + np.random.default_rng(1).normal(size=n)}
+    assert "copied" not in str(smf.ex_ols("y ~ me(z, reliability=0.9)", data).fit().summary())
