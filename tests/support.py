@@ -106,6 +106,7 @@ INDEX_CASES = {
 CASES = INDEX_CASES | {
     "walsh": Case("ex_walsh", "y"),
     "cox": Case("ex_phreg", "time", {"status": "event"}),
+    "mixedlm": Case("ex_mixedlm", "y", {"groups": "school"}),
     "plm": Case("ex_plm", "bent", {"smooth": "t"}),
     "vcsim": Case("ex_vcsim", "varying", {"index": "w1 + w2", "df": 5}),
     "nls": Case(

@@ -1,6 +1,6 @@
 """What only some objectives can do. Each of those inherits the class that describes it."""
 
-from exmeasure._objectives.base import Block, Objective, Point
+from exmeasure._objectives.base import Block, Derivatives, Objective, Point
 from exmeasure._types import Array
 
 
@@ -36,6 +36,14 @@ class Refinable(Objective):
     def nodes(self) -> int:
         """The size of the rule."""
         return 1
+
+
+class Constrained(Objective):
+    """Parameters with a boundary, such as variances, which need a search of their own."""
+
+    def minimum(self, start: Point, maxiter: int) -> tuple[Point, Derivatives, bool]:
+        """The minimum, the objective there with a Hessian fit for a sandwich, and convergence."""
+        raise NotImplementedError
 
 
 class Multimodal(Objective):

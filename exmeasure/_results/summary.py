@@ -27,6 +27,9 @@ def _top(results: CorrectedEstimates, yname: str, title: str | None) -> Panel:
     ]
     if "n_groups" in results.cov_kwds:
         facts.append(("No. Clusters", str(results.cov_kwds["n_groups"])))
+    if "n_strata" in results.cov_kwds:
+        units, strata = results.cov_kwds["n_groups"], results.cov_kwds["n_strata"]
+        facts += [("No. Strata", str(strata)), ("Df Design", str(units - strata))]
     cells = [cell for label, value in facts for cell in (f"{label}:", value)] + ["", ""]
     rows = [cells[j : j + 4] for j in range(0, 2 * len(facts), 4)]
     return Panel(rows, title=title or f"{family.title} Regression Corrected for Measurement Error")
@@ -46,7 +49,7 @@ def _errors(results: CorrectedEstimates) -> Panel:
 
 def _notes(results: CorrectedEstimates) -> list[str]:
     spec, kwds, check = results._spec, results.cov_kwds, results.extrapolation_check
-    notes = spec.layout.notes + spec.family.notes()
+    notes = spec.layout.notes + spec.family.notes() + results._notes
     if results._fit.source.pinned:
         notes.append(
             "The uncorrected fit lies on tied responses and gives the noisy variables no effect, "
@@ -95,7 +98,10 @@ def summarise(
     ]
     panels = [
         _top(results, yname or results.model.endog_names, title),
-        Panel(rows, ["", "naive", "coef", "std err", letter, f"P>|{letter}|", *ends]),
+        Panel(
+            rows[: results._tabled],
+            ["", "naive", "coef", "std err", letter, f"P>|{letter}|", *ends],
+        ),
     ]
     panels += own_panels(names, alpha)
     if results._spec.sample.noise.names:

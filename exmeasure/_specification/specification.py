@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 
 from exmeasure._estimation.problem import Problem
-from exmeasure._inputs.covariance_options import CovarianceRequest, covariance_request
+from exmeasure._inputs.covariance_options import (
+    LABEL_KEYWORDS,
+    CovarianceRequest,
+    covariance_request,
+)
+from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._measurement.suspicions import sample_doubts
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Objective
 from exmeasure._rows.pieces import LocalRows, nested
-from exmeasure._rows.sampling_design import units_by_stratum
+from exmeasure._rows.sampling_design import unit_codes, units_by_stratum
 from exmeasure._specification.compatibility import Feature, check_settings
 from exmeasure._specification.data import Data, Layout, lonely_strata
 from exmeasure._specification.family import ModelFamily, are_many
@@ -97,10 +102,15 @@ class Specification:
         return replace(self, family=family), method
 
     def copies_doubts(self, covariance: CovarianceRequest) -> list[str]:
-        if covariance.clustered or not self.sample.copied:
+        copied = [] if "groups" in covariance.labels else self.sample.copied
+        if copied and covariance.clustered:  # by the model's own groups
+            table, names = self.rows("Fitting").table("Clustering"), self.layout.noise.names
+            clusters = table.columns["groups"]
+            copied = [name for name in copied if crosses(table.noisy[names.index(name)], clusters)]
+        if not copied:
             return []
         return [
-            f"The values of {quoted(self.sample.copied)} seem to be copied across rows, as when a "
+            f"The values of {quoted(copied)} seem to be copied across rows, as when a "
             "subject is measured once and has several rows. Those rows share one error, so the "
             "intervals are too narrow. Pass the subject as fit(groups=...)."
         ]
@@ -139,10 +149,11 @@ class Specification:
             table = data.table("Clustering")
             if "groups" not in request.labels:
                 data = replace(data, tables=LocalRows([table.with_columns(groups=own)]))
-            elif not family.independent_rows and not nested(own, table.columns["groups"]):
+            if not family.independent_rows and not nested(own, unit_codes(data.table(""))):
                 raise ValueError(
-                    f"`groups` splits the {family.title} model's own groups, whose rows are not "
-                    "independent. Leave it out, or give larger clusters that hold whole groups."
+                    f"{quoted(LABEL_KEYWORDS[role] for role in request.labels)} splits the "
+                    f"{family.title} model's own groups, whose rows are not independent. Leave it "
+                    "out, or give larger clusters that hold whole groups."
                 )
         if request.cov_type == "survey":
             units = units_by_stratum(data.tables, request.clustered)[1]

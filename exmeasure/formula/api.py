@@ -10,6 +10,7 @@ from exmeasure._models.glm.functions import ex_probit as ex_probit
 from exmeasure._models.linear.functions import ex_deming as ex_deming
 from exmeasure._models.linear.functions import ex_ols as ex_ols
 from exmeasure._models.linear.functions import ex_york as ex_york
+from exmeasure._models.mixed.model import ex_mixedlm as ex_mixedlm
 from exmeasure._models.nonlinear.model import ex_exp as ex_exp
 from exmeasure._models.nonlinear.model import ex_nls as ex_nls
 from exmeasure._models.nonlinear.model import ex_sine as ex_sine

@@ -7,7 +7,7 @@ import numpy as np
 
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.protocols import Kinked
+from exmeasure._objectives.protocols import Constrained, Kinked
 from exmeasure._types import Array
 
 # A step of this many units ends the search. It is still taken, which leaves an error of
@@ -68,6 +68,9 @@ class Solver:
     progress: Progress = field(default_factory=Progress)
 
     def minimise(self, objective: Objective, starts: Sequence[Point]) -> list[Solution]:
+        if isinstance(objective, Constrained):
+            ends = (objective.minimum(start, self.maxiter) for start in starts)
+            return [Solution(point, at.value, at.hessian, done) for point, at, done in ends]
         searches = [self._search(objective, start) for start in starts]
         waiting = {j: next(search) for j, search in enumerate(searches)}
         found: dict[int, Solution] = {}

@@ -12,7 +12,6 @@ from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, warn
 from exmeasure._models.index import IndexFamily
-from exmeasure._models.linear.absorption import Absorption
 from exmeasure._models.linear.objective import LeastSquaresObjective, least_squares_objective
 from exmeasure._models.linear.results import LinearResults
 from exmeasure._models.linear.scatter import measure_scatter
@@ -159,23 +158,18 @@ class AbsorbedFamily(LinearFamily):
 
     def with_statistics(self, problem: Problem, options: Options, fit: Fit) -> LinearFamily:
         assert isinstance(problem.objective, LeastSquaresObjective)
-        absorption = problem.objective.absorption
-        assert absorption is not None
+        absorbed = problem.objective.absorbed
+        assert absorbed is not None
         counted = replace(
-            self, absorbed=absorption.rank, singletons=int(absorption.singletons.sum())
+            self,
+            absorbed=absorbed.absorption.rank,
+            singletons=int(absorbed.absorption.singletons.sum()),
+            effects=absorbed.effects(fit.estimate.coefs),
+            sizes=[np.bincount(each) for each in absorbed.absorption.codes],
+            centre=absorbed.means[1:],
+            level=float(absorbed.means[0]),
         )
         return LinearFamily.with_statistics(counted, problem, options, fit)
-
-    def finished(self, data: Data, coefs: Array) -> ModelFamily:
-        table = data.table("`absorb`")
-        w, codes = table.weights / table.weights.sum(), table.columns["absorb"]
-        absorption = Absorption(codes, w)
-        found = absorption.split((table.endog - coefs @ table.exog)[None])[1]
-        effects = [e[0] - e[0] @ mass for e, mass in zip(found, absorption.totals, strict=True)]
-        sizes = [np.bincount(each) for each in codes]
-        return replace(
-            self, effects=effects, sizes=sizes, centre=table.exog @ w, level=float(table.endog @ w)
-        )
 
     def _by_level(self, table: Table, values: list[Array]) -> PerRow:
         """The sum over the factors; nothing for a level that is not given, or was not fitted."""
