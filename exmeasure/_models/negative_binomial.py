@@ -1,0 +1,173 @@
+"""Negative binomial regression with its dispersion estimated, and `ex_negativebinomial`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exmeasure._estimation.solving.naive import fit_naive
+from exmeasure._estimation.solving.newton import Solver
+from exmeasure._inputs.checks import refuse_rows
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import NoSolutionError, strict_keywords
+from exmeasure._models.index import IndexFamily
+from exmeasure._models.model import ExtrapolationModel, formula_model
+from exmeasure._objectives.base import Block, Objective
+from exmeasure._objectives.extended.parameters import ExtendedKernel, Start, extended_objective
+from exmeasure._objectives.index import index_objective
+from exmeasure._rows.pieces import quietly
+from exmeasure._rows.table import Table
+from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily
+from exmeasure._types import Array, PerRow, no_values
+from exmeasure.formula._design.build import Request
+from exmeasure.losses import Logit, Poisson
+
+# A variance that exceeds Poisson's by less than this share cannot be told from it in any sample.
+_LEAST_EXCESS = 1e-4
+_USE_POISSON = "Use ex_poisson, whose standard errors allow for any dispersion."
+
+
+def _gamma_terms(y: Array, r: float) -> Array:
+    """log(y! Gamma(r) / Gamma(y + r)), and two derivatives in r."""
+    whole = y.astype(np.intp)
+    tabled = y.max() < y.size and np.array_equal(whole, y)
+    counts = np.arange(y.max() + 1) if tabled else y
+    terms = np.array(
+        [
+            special.gammaln(counts + 1) + special.gammaln(r) - special.gammaln(counts + r),
+            special.digamma(r) - special.digamma(counts + r),
+            special.zeta(2, r) - special.zeta(2, counts + r),
+        ]
+    )
+    return terms.take(whole, axis=1) if tabled else terms
+
+
+def negative_binomial_loss(y: Array, eta: Array, s: PerRow, extras: Array) -> ExtendedKernel:
+    """With r = 1 / alpha and u = eta - log r, it is (y + r) log(1 + exp(u)) - y u + gamma terms."""
+    if not extras[0] > 0:
+        undefined = np.full((5, 1, y.size), np.nan)
+        return ExtendedKernel(undefined[:, 0], list(undefined[:3]), lambda w: undefined[0, :, :1])
+    r = 1 / extras[0]
+    u, size, gamma = eta - np.log(r), y + r, _gamma_terms(y, r)
+    softplus = Logit().kernel(np.zeros(1), u, s)
+    kernel = [size * each for each in softplus]
+    kernel[0] += gamma[0] - y * u
+    kernel[1] -= y
+    # alpha moves u by r and r by -r**2.
+    by_alpha = [r * (kernel[j + 1] - r * softplus[j]) for j in range(3)]
+    by_alpha[0] -= r * r * gamma[1]
+
+    def curvature(w: Array) -> Array:
+        inner = 2 * (softplus[0] - softplus[1] + gamma[1]) + r * gamma[2]
+        return np.array([[r * r * (kernel[2] - kernel[1] + r * inner) @ w]])
+
+    return ExtendedKernel(kernel, [each[None] for each in by_alpha], curvature)
+
+
+@dataclass(frozen=True)
+class NegativeBinomialFamily(IndexFamily):
+    """The coefficients are the slopes and then alpha. `loss` is Poisson's, which has the same mean.
+
+    Attributes
+    ----------
+    first : the Poisson fit and a moment estimate of alpha, from which the search starts
+    level : the mean count
+    """
+
+    tag = "negative_binomial"
+    stored = ("loss", "first", "level")
+
+    first: Array = field(default_factory=no_values)
+    level: float = 1.0
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+
+    def many_groups_advice(self, layout: Layout) -> str | None:
+        return ModelFamily.many_groups_advice(self, layout)
+
+    def response_columns(self, name: str, values: Array) -> dict[str, Array]:
+        columns = ModelFamily.response_columns(self, name, values)
+        refuse_rows(name, values[0] < 0, values[0], "a count, zero or more")
+        return columns
+
+    def tuned(self, layout: Layout, data: Data, sample: SampleSummary) -> ModelFamily:
+        if "alpha" in layout.names:
+            raise ValueError("The column `alpha` has the name of the dispersion. Rename it.")
+        poisson = index_objective(data.tables, sample, layout.names, self.loss)
+        theta = quietly(fit_naive, poisson, Solver(), None, layout.names).theta
+
+        def moments(block: Block) -> Array:
+            y, mean = block.table.endog, np.exp(poisson.index(block, theta))
+            return np.array([(y - mean) ** 2 - y, mean * mean, mean]) @ block.w
+
+        # The first sum is the likelihood's slope in alpha at zero.
+        excess, square, level = poisson.rows.sum(moments)
+        if not excess > _LEAST_EXCESS * level:
+            raise NoSolutionError(
+                f"The counts `{layout.endog_name}` show no overdispersion: they vary no more than "
+                f"Poisson counts would, so `alpha` is zero. {_USE_POISSON}"
+            )
+        first = np.append(poisson.coordinates.coefficients(theta), excess / square)
+        return replace(self, first=first, level=float(level))
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        start = Start(self.first[:-1], self.first[-1:], self.first[-1] + 1 / self.level)
+        design = layout.encoder and layout.encoder.noisy_design
+        return extended_objective(
+            data.tables, sample, layout.names, negative_binomial_loss, start, design
+        )
+
+    def finished(self, data: Data, coefs: Array) -> ModelFamily:
+        if coefs[-1] <= 0:
+            raise NoSolutionError(
+                "The counts show no overdispersion beyond what the measurement error causes: the "
+                f"corrected `alpha` is {coefs[-1]:.2g}. {_USE_POISSON}"
+            )
+        return self
+
+    def coef_names(self, layout: Layout) -> list[str]:
+        return [*layout.names, "alpha"]
+
+    def param_names(self, layout: Layout) -> list[str]:
+        return self.coef_names(layout)
+
+    def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
+        eta, gradient = super().linear(layout, table, coefs[:-1])
+        return eta, np.pad(gradient, ((0, 1), (0, 0)))
+
+    def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
+        return bool(params.iloc[-1] < 2 * bse.iloc[-1]) * [
+            "The corrected `alpha` is not clearly above zero, so the counts may have no "
+            f"overdispersion, and its interval is rough. {_USE_POISSON}"
+        ]
+
+
+@strict_keywords
+def ex_negativebinomial(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    error_cov: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+) -> ExtrapolationModel:
+    """Negative binomial regression, with its slopes and dispersion corrected for the error.
+
+    The link is the logarithm and the variance is ``mean + alpha * mean**2``. As in statsmodels,
+    ``alpha`` is the last of the parameters.
+
+    The arguments are those of `ex_glm`, without `family`.
+    """
+    family = NegativeBinomialFamily("Negative Binomial", Poisson())
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    return formula_model(family, request, offset=offset, exposure=exposure)

@@ -1,0 +1,132 @@
+"""The loss of an ordered response, -log(F(b - eta) - F(a - eta)) between thresholds a and b.
+
+As in statsmodels, the parameters are the first threshold and the logarithms of the steps to the
+others. Moving a, b and eta together changes nothing, so the derivatives in a follow from the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from exmeasure._objectives.extended.parameters import ExtendedKernel
+from exmeasure._types import Array, PerRow
+from exmeasure.losses._smoothing import integrate
+
+# Many rows that share one variance are read from a table with this spacing, to about 1e-7.
+_SPACING = 1 / 16
+# So far from the index that a threshold is as good as infinite, yet its square is finite.
+_FAR = 1e100
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A symmetric distribution. `decay` is minus the slope of its log density."""
+
+    cdf: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
+    log_cdf: Callable[[Array], Array]
+    log_pdf: Callable[[Array], Array]
+    decay: Callable[[Array], Array]
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        """log(F(high) - F(low)), taken in whichever tail keeps its digits."""
+        larger = self.log_cdf(np.minimum(high, -low))
+        return larger + np.log(-np.expm1(self.log_cdf(np.minimum(low, -high)) - larger))
+
+
+LATENT = {
+    "probit": Latent(
+        special.ndtr,
+        special.ndtri,
+        special.log_ndtr,
+        lambda x: -(x * x + np.log(2 * np.pi)) / 2,
+        lambda x: x,
+    ),
+    "logit": Latent(
+        special.expit,
+        special.logit,
+        lambda x: np.minimum(x, 0) - np.log1p(np.exp(-np.abs(x))),
+        lambda x: -np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x))),
+        lambda x: np.tanh(x / 2),
+    ),
+}
+
+
+def thresholds(extras: Array) -> tuple[Array, Array]:
+    """The thresholds, and their (threshold, parameter) derivatives."""
+    steps = np.append(1.0, np.exp(extras[1:]))
+    return extras[0] + np.cumsum(steps) - 1, np.tril(np.tile(steps, (steps.size, 1)))
+
+
+def padded(cuts: Array) -> Array:
+    """With a threshold below the first level and one above the last."""
+    return np.concatenate([[-_FAR], cuts, [_FAR]])
+
+
+@dataclass(frozen=True)
+class OrderedLoss:
+    """`values` are those that the response takes, in order."""
+
+    latent: Latent
+    values: Array
+
+    def _parts(self, eta: Array, a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The loss, the density at a and at b over the level's chance, and those ratios' slopes."""
+        latent, low, high = self.latent, a - eta, b - eta
+        log_chance = latent.log_between(low, high)
+        below, above = (np.exp(latent.log_pdf(x) - log_chance) for x in (low, high))
+        slope = above - below
+        turns = below * (latent.decay(low) + slope), above * (latent.decay(high) + slope)
+        return -log_chance, below, above, *turns
+
+    def _in_index(self, eta: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        loss, below, above, below_slope, above_slope = self._parts(eta, a, b)
+        return loss, above - below, above_slope - below_slope
+
+    def _in_upper(self, eta: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        """The derivatives in a and b, in b, and in b and eta."""
+        _, below, above, _, above_slope = self._parts(eta, a, b)
+        return -below * above, -above, -above_slope
+
+    def _integrated(self, level: Array, eta: Array, s: PerRow, cuts: Array) -> Array:
+        """K to K4; then K's derivative in a and b; then those of K, K1 and K2 in b."""
+        ends = cuts[level], cuts[level + 1]
+        upper = integrate(self._in_upper, eta, s, *ends)[:4]
+        return np.vstack([integrate(self._in_index, eta, s, *ends), upper])
+
+    def _smoothed(self, level: Array, eta: Array, s: PerRow, cuts: Array) -> Array:
+        first, count = np.floor(eta.min() / _SPACING) - 1, self.values.size
+        size = np.floor(eta.max() / _SPACING) + 3 - first
+        if np.size(s) > 1 or not np.any(s) or not size * count < eta.size:
+            return self._integrated(level, eta, s, cuts)
+        grid = _SPACING * (first + np.arange(size))
+        table = self._integrated(np.arange(count).repeat(grid.size), np.tile(grid, count), s, cuts)
+        place = np.floor(eta / _SPACING)
+        d, at = eta / _SPACING - place, level * grid.size + (place - first).astype(np.intp)
+        # The cubic through the two points on each side.
+        inner, outer = (d + 1) * (d - 2) / 2, d * (d - 1) / 6
+        weights = outer * (2 - d), inner * (d - 1), -inner * d, outer * (d + 1)
+        return sum(table.take(at + j - 1, axis=1) * w for j, w in enumerate(weights))
+
+    def __call__(self, y: Array, eta: Array, s: PerRow, extras: Array) -> ExtendedKernel:
+        level, (cuts, slopes) = np.searchsorted(self.values, y), thresholds(extras)
+        smoothed = self._smoothed(level, eta, s, padded(cuts))
+        kernel, both, upper = smoothed[:5], smoothed[5], smoothed[6:]
+        lower = -kernel[1:4] - upper
+        sides = np.pad(slopes, ((1, 1), (0, 0))).T
+        of_lower, of_upper = sides[:, :-1], sides[:, 1:]
+        below, above = of_lower.take(level, axis=1), of_upper.take(level, axis=1)
+        by_extras = [below * lower[j] + above * upper[j] for j in range(3)]
+
+        def curvature(w: Array) -> Array:
+            aa, ab, bb = (
+                np.bincount(level, w * each, self.values.size)
+                for each in (-lower[1] - both, both, -upper[1] - both)
+            )
+            own = np.append(0.0, by_extras[0][1:] @ w)  # a step is its own second derivative
+            total = (of_lower * aa + of_upper * ab) @ of_lower.T
+            return total + (of_lower * ab + of_upper * bb) @ of_upper.T + np.diag(own)
+
+        return ExtendedKernel(kernel, by_extras, curvature)

@@ -1,0 +1,1 @@
+"""Index losses with something more: further parameters, or a penalty."""
