@@ -13,6 +13,10 @@ from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._messages import NoSolutionError, strict_keywords, warn
 from exmeasure._results import plots
+from exmeasure._results.derived.effects import marginal_effects
+from exmeasure._results.derived.margins import MarginalEffects
+from exmeasure._results.derived.pairwise import pairwise_tests
+from exmeasure._results.derived.summary2 import second_summary
 from exmeasure._results.estimates import CorrectedEstimates
 from exmeasure._results.fit_plot import FitPlot
 from exmeasure._results.panels import CorrectedSummary, Panel
@@ -137,7 +141,8 @@ class ExtrapolationResults(CorrectedEstimates):
         """The nonparametric part of the fit, with a row for each value in `at`.
 
         For ``ex_plm`` the columns are estimate, se, lower and upper, a pointwise band. For
-        ``ex_vcsim`` there is one for each coefficient function, and `at` is the index.
+        ``ex_vcsim`` there is one for each coefficient function, and `at` is the index; its
+        ``curve_bands`` gives their bands.
         """
         raise ValueError("`curve` is for ex_plm and ex_vcsim. Use predict or get_prediction.")
 
@@ -151,6 +156,60 @@ class ExtrapolationResults(CorrectedEstimates):
     ) -> CorrectedSummary:
         """A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
         return summarise(self, yname, xname, title, alpha, self._panels)
+
+    @strict_keywords
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """The summary in statsmodels' second style. Its ``tables[1]`` is a DataFrame of numbers."""
+        return second_summary(self, self.summary(yname, xname, title, alpha), alpha, float_format)
+
+    @strict_keywords
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare all pairs of a categorical term's levels; see the result's ``result_frame``.
+
+        `method` is one or more of the corrections in statsmodels' ``multipletests``.
+        """
+        return pairwise_tests(self, term_name, method, alpha, factor_labels)
+
+    @strict_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """The effect of each column of the design on the mean, or on the chance of each level.
+
+        As in statsmodels, each column is moved alone, at an offset of 0 and an exposure of 1.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            "overall" averages over the rows' true covariates, and its standard errors allow for
+            the rows being a sample. The others take the effects at one point.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, and the two semi-elasticities.
+        atexog : dict or array_like, optional
+            True values to hold some columns at, by name or by position.
+        dummy, count : bool
+            Take a step from 0 to 1 in exact 0/1 columns, and steps of one in whole-number ones.
+        """
+        return marginal_effects(self, at, method, atexog, dummy, count)
+
+    @property
+    def _results(self) -> Any:
+        """The estimates without labels, which statsmodels' MICE reads under this name."""
+        return self._plain
 
     def _panels(self, names: list[str], alpha: float) -> list[Panel]:
         """A family's own tables for the summary."""

@@ -1,0 +1,1 @@
+"""What statsmodels users ask of a fit after its summary."""
