@@ -118,7 +118,7 @@ class NegativeBinomialFamily(IndexFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         start = Start(self.first[:-1], self.first[-1:], self.first[-1] + 1 / self.level)
-        design = layout.encoder and layout.encoder.noisy_design
+        design = layout.encoder.noisy_design if layout.encoder else None
         return extended_objective(
             data.tables, sample, layout.names, negative_binomial_loss, start, design
         )

@@ -37,27 +37,24 @@ class FitPlot:
     def __init__(self, results: CorrectedEstimates, variable: str | None, alpha: float) -> None:
         self.results, self.spec, self.alpha = results, results._spec, alpha
         self.table = self.spec.rows("`plot_fit`").table("`plot_fit`")
-        layout = self.spec.layout
-        noise = layout.noise
+        noise, exact = self.spec.layout.noise, self.exact_variables()
         noisy = [noise.names[m] for m in noise.covariates]
-        # With error bars on the response alone, the line is drawn against an exact column.
-        exact = (
-            [name for name, x in zip(layout.names, self.table.exog, strict=True) if np.ptp(x)]
-            if noise.response_only
-            else []
-        )
-        if not (noisy or exact):
+        self.choices = list(dict.fromkeys([*noisy, *exact]))
+        if not self.choices:
             raise ValueError("`plot_fit` draws against a noisy variable, and this model has none.")
-        self.name = (noisy or exact)[0] if variable is None else variable
-        check_choice("variable", self.name, noisy or exact)
-        self.variable = noise.names.index(self.name) if noisy else None
-        self.x = (
-            self.table.noisy[self.variable]
-            if noisy
-            else self.table.exog[layout.names.index(self.name)]
-        )
+        self.name = self.choices[0] if variable is None else variable
+        check_choice("variable", self.name, self.choices)
+        self.variable = noise.names.index(self.name) if self.name in noisy else None
+        self.x = exact[self.name] if self.variable is None else self.table.noisy[self.variable]
         self.grid = np.linspace(np.quantile(self.x, 0.002), np.quantile(self.x, 0.998), 120)
         self.shown = slice(None, None, self.x.size // MOST_POINTS + 1)
+
+    def exact_variables(self) -> dict[str, Array]:
+        """With error bars on the response alone, the line is drawn against an exact column."""
+        layout = self.spec.layout
+        if layout.noise.covariates or not layout.noise.response_only:
+            return {}
+        return {name: x for name, x in zip(layout.names, self.table.exog, strict=True) if np.ptp(x)}
 
     def rows(self) -> Table:
         """Rows along which the variable moves while all else stays typical."""
@@ -82,17 +79,20 @@ class FitPlot:
         lower, upper = band.conf_int(self.alpha).T
         panel.fill_between(self.grid, lower, upper, label=interval_label(self.alpha), **SHADE)
 
-    def draw(self, ax: "Axes | None") -> "Figure":
+    def draw_panel(self, panel: "Axes") -> None:
         family, fit, grid, rows = self.spec.family, self.results._fit, self.grid, self.rows()
         new = NewRows(rows, pd.Index(grid), np.isfinite(grid))
         band = Prediction(self.spec, fit, new, "mean", self.results._df)
         naive = quietly(lambda: family.mean(family.linear(self.spec.layout, rows, fit.naive)[0])[0])
-        figure, (panel,) = make_axes(ax, 1)
         self.draw_data(panel)
         panel.plot(grid, naive, color=NAIVE, ls="--", lw=1.6, label="naive")
         panel.plot(grid, band.predicted_mean, color=CORRECTED, lw=1.8, label="corrected")
         self.draw_bands(panel, band)
         panel.set_xlabel(plain_text(self.name))
+
+    def draw(self, ax: "Axes | None") -> "Figure":
+        figure, (panel,) = make_axes(ax, 1)
+        self.draw_panel(panel)
         add_legend(figure, [panel])
         return figure
 

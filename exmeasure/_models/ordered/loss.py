@@ -108,7 +108,7 @@ class OrderedLoss:
         # The cubic through the two points on each side.
         inner, outer = (d + 1) * (d - 2) / 2, d * (d - 1) / 6
         weights = outer * (2 - d), inner * (d - 1), -inner * d, outer * (d + 1)
-        return sum(table.take(at + j - 1, axis=1) * w for j, w in enumerate(weights))
+        return np.asarray(sum(table.take(at + j - 1, axis=1) * w for j, w in enumerate(weights)))
 
     def __call__(self, y: Array, eta: Array, s: PerRow, extras: Array) -> ExtendedKernel:
         level, (cuts, slopes) = np.searchsorted(self.values, y), thresholds(extras)

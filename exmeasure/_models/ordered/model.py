@@ -95,7 +95,8 @@ class OrderedFamily(ModelFamily):
             raise NoSolutionError(f"A level of `{layout.endog_name}` has no rows.")
         cuts = latent.quantile(np.cumsum(shares)[:-1]) + offset
         start = Start(np.zeros(centre.size), np.append(cuts[0], np.log(np.diff(cuts))), 1.0, centre)
-        design, loss = layout.encoder and layout.encoder.noisy_design, OrderedLoss(latent, values)
+        design = layout.encoder.noisy_design if layout.encoder else None
+        loss = OrderedLoss(latent, values)
         return extended_objective(data.tables, sample, layout.names, loss, start, design)
 
     def levels(self, layout: Layout) -> list[Any]:

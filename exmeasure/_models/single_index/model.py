@@ -8,20 +8,20 @@ import pandas as pd
 from scipy import linalg, stats
 
 from exmeasure._estimation.solving.noise_fraction import noise_fraction
-from exmeasure._inputs.checks import finite_vector
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import check_count, quoted, strict_keywords
 from exmeasure._models.model import ExtrapolationModel, formula_model
+from exmeasure._models.single_index.curves import Curves
 from exmeasure._models.single_index.objective import (
     Pilot,
     by_rows,
     single_index_objective,
     spline_basis,
 )
+from exmeasure._models.single_index.results import SingleIndexResults
 from exmeasure._models.single_index.search import find_pilots
 from exmeasure._objectives.base import Objective, Point
 from exmeasure._objectives.coordinates import triangle
-from exmeasure._results.results import ExtrapolationResults
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
@@ -32,16 +32,6 @@ from exmeasure.formula._read.roles import Role
 
 # Knots are too dense if, somewhere, the error leaves less than this share of the usual signal.
 _LEAST_LOCAL_SIGNAL = 0.3
-
-
-class SingleIndexResults(ExtrapolationResults):
-    @strict_keywords
-    def curve(self, at: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """A column for each coefficient function, at each value of the index in `at`."""
-        family, points = self._spec.family, finite_vector("at", at)
-        assert isinstance(family, SingleIndexFamily)
-        values = family.functions(points, self._fit.estimate.coefs)
-        return pd.DataFrame(values, pd.Index(points, name="index"), self._spec.layout.names)
 
 
 @dataclass(frozen=True)
@@ -113,11 +103,8 @@ class SingleIndexFamily(ModelFamily):
         )
         return coefs[count:] @ value, np.vstack([w * (coefs[count:] @ slope), value])
 
-    def functions(self, u: Array, coefs: Array) -> Array:
-        """The (n, p) coefficient functions at values of the reported index."""
-        count = self.direction.size
-        inner = self._length(coefs) * u - coefs[:count] @ self.centre
-        return (coefs[count:].reshape(-1, self.knots.size) @ spline_basis(self.knots, inner)[0]).T
+    def curves(self, estimate: Array) -> Curves:
+        return Curves(self.centre, self.knots, np.sign(self._length(estimate)))
 
     def doubts(self, params: pd.Series, bse: pd.Series) -> list[str]:
         if not self.varies:
@@ -150,7 +137,7 @@ def ex_vcsim(
     """A varying-coefficient single index, y = x'g(w'beta) + error, corrected for error in x.
 
     The results' ``params`` is beta, of length 1 with its first entry positive, and
-    ``curve(u)`` gives the functions g.
+    ``curve(u)`` gives the functions g. ``curve_bands(u)`` and ``plot_curves()`` add their bands.
 
     The other arguments are those of `ex_ols`.
 

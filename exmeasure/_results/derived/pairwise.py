@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
@@ -18,7 +19,7 @@ def pairwise_tests(
     factor_labels: Sequence[str] | None,
 ) -> MultiCompResult:
     check_between("alpha", alpha, 0, 1)
-    info = getattr(results.model.data, "design_info", None)
+    info: Any = getattr(results.model.data, "design_info", None)
     factors = {
         term.name(): term
         for term in (info.terms if info else ())
@@ -30,7 +31,6 @@ def pairwise_tests(
             f"`term_name` must be a term of the formula that is one categorical variable, not "
             f"{term_name!r}. {these} Use t_test for other comparisons."
         )
-    assert info is not None
     term = factors[term_name]
     (factor,), (coding,) = term.factors, info.term_codings[term]
     matrix, levels = coding.contrast_matrices[factor].matrix, info.factor_infos[factor].categories
