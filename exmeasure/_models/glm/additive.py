@@ -40,6 +40,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The extrapolant's degree for a smooth of a noisy variable. The usual, higher one magnifies the
+# curve's sampling error by as much as it removes of the bias.
+_CURVE_DEGREE = 2
+
 
 @dataclass(frozen=True)
 class _Term:
@@ -49,6 +53,7 @@ class _Term:
     variable: str
     smooth: Smooth
     columns: slice
+    noisy: bool
 
 
 def _terms(layout: Layout) -> list[_Term]:
@@ -68,7 +73,7 @@ def _terms(layout: Layout) -> list[_Term]:
             )
         first = layout.names.index(f"{name}[0]")
         columns = slice(first, first + smooth.df - 1)
-        found.append(_Term(name, ast.unparse(call.args[0]), smooth, columns))
+        found.append(_Term(name, ast.unparse(call.args[0]), smooth, columns, bool(factor.noisy)))
     return found
 
 
@@ -76,10 +81,7 @@ class _SmoothPlot(FitPlot):
     """Draws against the variable of an exact smooth, too."""
 
     def exact_variables(self) -> dict[str, Array]:
-        noisy = self.spec.layout.noise.design_columns
-        self._terms = {
-            t.variable: t for t in _terms(self.spec.layout) if t.columns.start not in noisy
-        }
+        self._terms = {term.variable: term for term in _terms(self.spec.layout) if not term.noisy}
         return {v: t.smooth.argument(self.table.exog[t.columns]) for v, t in self._terms.items()}
 
     def rows(self) -> Table:
@@ -177,7 +179,10 @@ class AdditiveFamily(IndexFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         root = stacked(self._roots(layout), self.alpha * self._per_alpha(sample))
-        return penalised(super().objective(layout, data, sample), root)
+        objective = penalised(super().objective(layout, data, sample), root)
+        if not any(term.noisy for term in _terms(layout)):
+            return objective
+        return replace(objective, traits=replace(objective.traits, degree=_CURVE_DEGREE))
 
     def extra_variance(self, table: Table) -> PerRow:
         return quadratic_form(self.bias_cov, table.exog)

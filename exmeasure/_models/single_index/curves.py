@@ -10,7 +10,9 @@ from exmeasure._types import Array
 
 @dataclass(frozen=True)
 class Curves:
-    """The splines are in ``coefs[:k] @ (w - centre)``; the reported index has length 1 and `sign`."""
+    """The splines are in ``coefs[:k] @ (w - centre)``. The reported index is `sign` times that
+    direction, at length 1 and without the centre.
+    """
 
     centre: Array
     knots: Array

@@ -71,7 +71,8 @@ class SingleIndexResults(ExtrapolationResults):
             check_choice("terms", term, names)
         if not chosen or (ax is not None and len(chosen) > 1):
             raise ValueError("`terms` must name at least one term, and only one if `ax` is given.")
-        grid = np.linspace(*curves.span(self._fit.estimate.coefs), 120)
+        low, high = curves.span(self._fit.estimate.coefs)
+        grid = np.linspace(low, high, 120)
         bands, naive = self.curve_bands(grid, alpha), curves.at(grid, self._fit.naive)[0]
         figure, axes = make_axes(ax, len(chosen))
         for panel, term in zip(axes, chosen, strict=True):
