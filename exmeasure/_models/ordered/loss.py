@@ -54,10 +54,11 @@ LATENT = {
 }
 
 
-def thresholds(extras: Array) -> tuple[Array, Array]:
+def thresholds(extras: Array, logged: bool = True) -> tuple[Array, Array]:
     """The thresholds, and their (threshold, parameter) derivatives."""
-    steps = np.append(1.0, np.exp(extras[1:]))
-    return extras[0] + np.cumsum(steps) - 1, np.tril(np.tile(steps, (steps.size, 1)))
+    steps = np.exp(extras[1:]) if logged else extras[1:]
+    slopes = np.append(1.0, steps if logged else np.ones(steps.size))
+    return np.cumsum(np.append(extras[0], steps)), np.tril(np.tile(slopes, (slopes.size, 1)))
 
 
 def padded(cuts: Array) -> Array:
@@ -67,10 +68,14 @@ def padded(cuts: Array) -> Array:
 
 @dataclass(frozen=True)
 class OrderedLoss:
-    """`values` are those that the response takes, in order."""
+    """`values` are those that the response takes, in order.
+
+    Unless they are `logged`, the parameters are the steps themselves, and the loss is convex.
+    """
 
     latent: Latent
     values: Array
+    logged: bool = True
 
     def _parts(self, eta: Array, a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The loss, the density at a and at b over the level's chance, and those ratios' slopes."""
@@ -111,7 +116,7 @@ class OrderedLoss:
         return np.asarray(sum(table.take(at + j - 1, axis=1) * w for j, w in enumerate(weights)))
 
     def __call__(self, y: Array, eta: Array, s: PerRow, extras: Array) -> ExtendedKernel:
-        level, (cuts, slopes) = np.searchsorted(self.values, y), thresholds(extras)
+        level, (cuts, slopes) = np.searchsorted(self.values, y), thresholds(extras, self.logged)
         smoothed = self._smoothed(level, eta, s, padded(cuts))
         kernel, both, upper = smoothed[:5], smoothed[5], smoothed[6:]
         lower = -kernel[1:4] - upper
@@ -125,7 +130,8 @@ class OrderedLoss:
                 np.bincount(level, w * each, self.values.size)
                 for each in (-lower[1] - both, both, -upper[1] - both)
             )
-            own = np.append(0.0, by_extras[0][1:] @ w)  # a step is its own second derivative
+            # The exponential is its own second derivative.
+            own = self.logged * np.append(0.0, by_extras[0][1:] @ w)
             total = (of_lower * aa + of_upper * ab) @ of_lower.T
             return total + (of_lower * ab + of_upper * bb) @ of_upper.T + np.diag(own)
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from exmeasure._estimation.solving.naive import fit_naive
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, check_choice, quoted, strict_keywords
 from exmeasure._models.model import ExtrapolationModel, formula_model
@@ -15,6 +17,7 @@ from exmeasure._models.ordered.loss import LATENT, OrderedLoss, padded, threshol
 from exmeasure._models.ordered.results import OrderedResults
 from exmeasure._objectives.base import Objective
 from exmeasure._objectives.extended.parameters import Start, extended_objective
+from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
@@ -30,17 +33,21 @@ _MOST_LEVELS = 100
 class OrderedFamily(ModelFamily):
     """The coefficients are the slopes, the first threshold, and the log steps to the others.
 
-    `values` are those of the table's response, in order: its numbers, or its categories' codes.
+    Attributes
+    ----------
+    values : those of the table's response, in order: its numbers, or its categories' codes
+    first : the uncorrected fit, from which every search starts
     """
 
     tag = "ordered"
-    stored = ("distr", "values")
+    stored = ("distr", "values", "first")
     results_class = OrderedResults
     has_intercept = False
     ranks_response = True
 
     distr: str
     values: Array = field(default_factory=no_values)
+    first: Array = field(default_factory=no_values)
 
     @property
     def features(self) -> frozenset[Feature]:
@@ -81,23 +88,44 @@ class OrderedFamily(ModelFamily):
                 "thresholds there cannot be told apart. Drop such levels with "
                 ".cat.remove_unused_categories(), or merge them with a neighbour."
             )
-        return replace(self, values=values)
+        return replace(self, values=values)._started(layout, data, sample)
 
-    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
-        latent, values = LATENT[self.distr], self.values
+    def _started(self, layout: Layout, data: Data, sample: SampleSummary) -> ModelFamily:
+        """Only in the steps themselves is the loss convex, so that separation can be recognised."""
+        shares, centre, offset = self._averages(data, sample)
+        cuts, p = LATENT[self.distr].quantile(np.cumsum(shares)[:-1]) + offset, centre.size
+        start = Start(np.zeros(p), np.diff(cuts, prepend=0.0), 1.0, centre)
+        objective = self._objective(layout, data, sample, start, logged=False)
+        theta = quietly(fit_naive, objective, Solver(), None, self.coef_names(layout)).theta
+        first = objective.coordinates.coefficients(theta)
+        return replace(self, first=np.append(first[: p + 1], np.log(first[p + 1 :])))
+
+    def _averages(self, data: Data, sample: SampleSummary) -> list[Array]:
+        """Each level's share, and the means of the design and the offset."""
 
         def totals(table: Table) -> list[Array]:
-            w, level = table.loss_weights / sample.weight, np.searchsorted(values, table.endog)
-            return [np.bincount(level, w, values.size), table.exog @ w, np.sum(table.offset * w)]
+            w, level = table.loss_weights / sample.weight, np.searchsorted(self.values, table.endog)
+            return [
+                np.bincount(level, w, self.values.size),
+                table.exog @ w,
+                np.sum(table.offset * w),
+            ]
 
-        shares, centre, offset = data.tables.sum(totals)
+        return data.tables.sum(totals)
+
+    def _objective(
+        self, layout: Layout, data: Data, sample: SampleSummary, start: Start, logged: bool
+    ) -> Objective:
+        design = layout.encoder.noisy_design if layout.encoder else None
+        loss = OrderedLoss(LATENT[self.distr], self.values, logged)
+        return extended_objective(data.tables, sample, layout.names, loss, start, design)
+
+    def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
+        shares, centre, _ = self._averages(data, sample)
         if not shares.min() > 0:
             raise NoSolutionError(f"A level of `{layout.endog_name}` has no rows.")
-        cuts = latent.quantile(np.cumsum(shares)[:-1]) + offset
-        start = Start(np.zeros(centre.size), np.append(cuts[0], np.log(np.diff(cuts))), 1.0, centre)
-        design = layout.encoder.noisy_design if layout.encoder else None
-        loss = OrderedLoss(latent, values)
-        return extended_objective(data.tables, sample, layout.names, loss, start, design)
+        start = Start(self.first[: centre.size], self.first[centre.size :], 1.0, centre)
+        return self._objective(layout, data, sample, start, logged=True)
 
     def levels(self, layout: Layout) -> list[Any]:
         return layout.endog_levels or [int(v) if v % 1 == 0 else v for v in self.values.tolist()]

@@ -159,8 +159,7 @@ def _coordinates(
         inverse[p, :p] = -start.centre / start.unit
     basis = linalg.block_diag(np.linalg.inv(r[-p:, -p:]), np.eye(start.extras.size) * start.unit)
     basis[p:, :p] = -start.unit * inverse[p:, :p] @ basis[:p, :p]
-    theta = np.append(r[-p:, -p:] @ start.slopes, start.extras / start.unit)
-    return Coordinates(basis, inverse, theta, 1.0)
+    return Coordinates(basis, inverse, inverse @ np.append(start.slopes, start.extras), 1.0)
 
 
 def extended_objective(

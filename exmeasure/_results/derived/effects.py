@@ -30,6 +30,10 @@ _UNSETTLED = 0.5
 # The average is corrected for normal, classical, additive error, whatever terms it enters.
 _AVERAGED = {Feature.NONLINEAR_TERMS, Feature.RESPONSE_ERROR}
 _ELSEWHERE = "Use at='mean' or at='zero', with `atexog` for any values that you want."
+_MOVED_ALONE = (
+    "As in statsmodels, each column is moved alone, even if it shares a variable with another. For "
+    "the whole effect of a variable that is in an interaction or a curve, compare predictions."
+)
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,11 @@ def _point(spec: Specification, at: str, varies: Array, fixed: Mapping[int, floa
     """The one (p, 1) row of the design at which effects are taken."""
     free = [j for j in spec.layout.noise.design_columns if j not in fixed]
     averaged = set(spec.layout.features) <= _AVERAGED
-    if free and (
-        at == "median" or (at == "mean" and not averaged and spec.layout.noise.degree > 1)
+    exact = averaged and not spec.sample.error_cov.any()
+    if (
+        free
+        and not exact
+        and (at == "median" or (at == "mean" and not averaged and spec.layout.noise.degree > 1))
     ):
         raise ValueError(
             f"The true {at} of {quoted(spec.layout.names[j] for j in free)} is not known. Give a "
@@ -195,6 +202,6 @@ def marginal_effects(
     names = [layout.names[j] for j in columns]
     labels = pd.MultiIndex.from_product([probe.names, names], names=["endog", "exog"])
     facts = {"Dep. Variable": layout.endog_name, "Model": family.title, "Method": method, "At": at}
-    return MarginalEffects(
-        labels if probe.names else pd.Index(names), values, cov, results._df, facts
-    )
+    shared = layout.noise.degree > 1 or any(":" in name or "**" in name for name in names)
+    rows = labels if probe.names else pd.Index(names)
+    return MarginalEffects(rows, values, cov, results._df, facts, [_MOVED_ALONE] * shared)

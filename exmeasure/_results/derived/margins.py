@@ -26,10 +26,16 @@ class MarginalEffects:
     """
 
     def __init__(
-        self, labels: pd.Index, values: Array, cov: Array, df: int | None, facts: dict[str, str]
+        self,
+        labels: pd.Index,
+        values: Array,
+        cov: Array,
+        df: int | None,
+        facts: dict[str, str],
+        notes: list[str],
     ) -> None:
         self._labels, self._values, self._df, self._facts = labels, values, df, facts
-        self._se = standard_errors(cov)
+        self._se, self._notes = standard_errors(cov), notes
         ratios = quietly(np.divide, values, self._se)
         tails = 2 * (stats.norm if df is None else stats.t(df)).sf(np.abs(ratios))
         self._columns = np.column_stack([values, self._se, ratios, tails])
@@ -64,4 +70,4 @@ class MarginalEffects:
         ]
         effect, _, letter = frame.columns[:3]
         header = ["", effect, "std err", letter, f"P>|{letter}|", *interval_heads(alpha)]
-        return CorrectedSummary([top, Panel(rows, header)], [])
+        return CorrectedSummary([top, Panel(rows, header)], self._notes)
