@@ -60,6 +60,8 @@ def simulate(n=600, seed=0, sigma=0.4):
             "varying": np.sin(1.5 * u) + x * (1 + u * u / 2) - 0.4 * a + 0.5 * e,
             "successes": successes,
             "failures": trials - successes,
+            "grade": np.digitize(eta + e, [-1.0, 0.0, 1.2]),
+            "visits": rng.poisson(np.exp(eta) * rng.gamma(1.0, size=n)),
         }
     )
 
@@ -104,6 +106,8 @@ INDEX_CASES = {
     "sine": Case("ex_sine", "wave"),
 }
 CASES = INDEX_CASES | {
+    "ordered": Case("ex_ordered", "grade"),
+    "nb2": Case("ex_negativebinomial", "visits"),
     "walsh": Case("ex_walsh", "y"),
     "cox": Case("ex_phreg", "time", {"status": "event"}),
     "plm": Case("ex_plm", "bent", {"smooth": "t"}),

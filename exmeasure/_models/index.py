@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from exmeasure._inputs.checks import check_finite, refuse_rows
@@ -12,7 +13,7 @@ from exmeasure._objectives.index import index_objective
 from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._types import Array, PerRow
 from exmeasure.losses import LARE, LPRE, Expectile, Logit, Loss, Poisson, Quantile
 from exmeasure.losses._base import LogLink
@@ -100,6 +101,12 @@ class IndexFamily(ModelFamily):
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)
+
+    def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
+        if not self.has_intercept:
+            return super().outcomes(layout, eta, coefs)
+        mean, slope = self.mean(eta)
+        return Outcomes([], mean[None], np.broadcast_to(slope, eta.shape)[None])
 
     def facts(self) -> list[tuple[str, str]]:
         settings = getattr(self.loss, "__dict__", {}).items()

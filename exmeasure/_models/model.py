@@ -112,7 +112,7 @@ class ExtrapolationModel(LikelihoodModel):
         if layout.encoder is not None:
             self.formula = layout.formula
             info = layout.encoder.design_info
-            if info is not None and info.column_names == names:
+            if info is not None and info.column_names == names[: len(info.column_names)]:
                 self.data.design_info = self.data.model_spec = info
 
     @classmethod

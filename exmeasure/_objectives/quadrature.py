@@ -37,7 +37,7 @@ class Nodes:
     remote: Array
 
 
-def _root(error: Array) -> Array:
+def error_root(error: Array) -> Array:
     """(k, k, n) square roots of error covariances, which scale with each variable's units."""
     if error.ndim == 2:
         return np.eye(len(error))[:, :, None] * np.sqrt(error)
@@ -65,7 +65,7 @@ class QuadratureObjective(Refinable):
             return
         nodes, weights = self.rule(lam)
         remote = np.linalg.norm(nodes, axis=0) > REMOTE * np.sqrt(abs(lam))
-        root, size = _root(error), max(_BATCH // noisy.shape[1], 1)
+        root, size = error_root(error), max(_BATCH // noisy.shape[1], 1)
         for first in range(0, weights.size, size):
             part = slice(first, first + size)
             shift = np.einsum("abn,bm->amn", root, nodes[:, part])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,14 @@ from exmeasure._types import Array, PerRow
 _BY_TAG: dict[str, type["ModelFamily"]] = {}
 
 
+class Outcomes(NamedTuple):
+    """The (outcomes, n) means at an index, and their slopes in it. A lone outcome has no name."""
+
+    names: list[str]
+    means: Array
+    slopes: Array
+
+
 @dataclass(frozen=True)
 class ModelFamily:
     """A family of models. A subclass needs a `tag` and an `objective`; the rest has defaults.
@@ -31,6 +39,7 @@ class ModelFamily:
     tag : names the class in saved files
     stored : the further fields that are saved; a pair is a saved key and the field that it holds
     independent_rows : False if only whole `clusters` are independent, whatever `cov_type` is
+    ranks_response : whether it is given all the levels of an ordered response, used or not
     results_class : a subclass of the results, if the family has methods of its own
     """
 
@@ -41,6 +50,7 @@ class ModelFamily:
     default_prediction: ClassVar[str] = "mean"
     default_cov_type: ClassVar[str] = "HC3"
     independent_rows: ClassVar[bool] = True
+    ranks_response: ClassVar[bool] = False
 
     title: str
 
@@ -167,6 +177,17 @@ class ModelFamily:
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return eta, 1.0
+
+    def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
+        """What marginal effects are taken of, if it depends on the design through one index."""
+        raise ValueError(
+            f"This {self.title} model has no marginal effects. Read its `params`, or compare "
+            "predictions with get_prediction."
+        )
+
+    def effect_columns(self, layout: Layout) -> list[int]:
+        """The design's columns that have a marginal effect of their own, unless constant."""
+        return list(range(len(layout.names)))
 
     def residuals(self, layout: Layout, data: Data, coefs: Array, fitted: Array) -> Array:
         return data.table("`resid`").endog - fitted

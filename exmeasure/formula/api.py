@@ -3,6 +3,7 @@
 import statsmodels.formula.api as _statsmodels
 
 from exmeasure._models.cox.model import ex_phreg as ex_phreg
+from exmeasure._models.glm.additive import ex_gam as ex_gam
 from exmeasure._models.glm.functions import ex_glm as ex_glm
 from exmeasure._models.glm.functions import ex_logit as ex_logit
 from exmeasure._models.glm.functions import ex_poisson as ex_poisson
@@ -10,9 +11,11 @@ from exmeasure._models.glm.functions import ex_probit as ex_probit
 from exmeasure._models.linear.functions import ex_deming as ex_deming
 from exmeasure._models.linear.functions import ex_ols as ex_ols
 from exmeasure._models.linear.functions import ex_york as ex_york
+from exmeasure._models.negative_binomial import ex_negativebinomial as ex_negativebinomial
 from exmeasure._models.nonlinear.model import ex_exp as ex_exp
 from exmeasure._models.nonlinear.model import ex_nls as ex_nls
 from exmeasure._models.nonlinear.model import ex_sine as ex_sine
+from exmeasure._models.ordered.model import ex_ordered as ex_ordered
 from exmeasure._models.partially_linear.model import ex_plm as ex_plm
 from exmeasure._models.quantile import ex_expectile as ex_expectile
 from exmeasure._models.quantile import ex_quantreg as ex_quantreg

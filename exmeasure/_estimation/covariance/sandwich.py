@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from exmeasure._estimation.covariance.totals import Sandwich, add_up, gram
+from exmeasure._estimation.covariance.totals import Influences, Sandwich, add_up, gram
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.newton import inverse
@@ -37,10 +37,8 @@ def _variance_slopes(objective: Objective, solved: GridSolutions, inverses: list
     return np.transpose(slopes)
 
 
-def joint_covariance(
-    objective: Objective, solved: GridSolutions, sandwich: Sandwich
-) -> tuple[Array, int | None]:
-    """The covariance of the thetas, any calibrated ones, and rho; and the number of clusters."""
+def path_influences(objective: Objective, solved: GridSolutions, sandwich: Sandwich) -> Influences:
+    """Each row's influence on the thetas, any calibrated ones, and rho."""
     solutions, calibration = [*solved.solutions, *(solved.anchor or ())], solved.calibration()
     inverses = [inverse(objective, solution.hessian) for solution in solutions]
     count, size = len(solved.solutions), solutions[0].theta.size
@@ -69,7 +67,15 @@ def joint_covariance(
             out += slopes @ objective.sample.influence(block.table)
         return out
 
-    cov, clusters = add_up(objective, influences, sandwich, size)
+    return influences
+
+
+def joint_covariance(
+    objective: Objective, solved: GridSolutions, sandwich: Sandwich
+) -> tuple[Array, int | None]:
+    """The covariance of the thetas, any calibrated ones, and rho; and the number of clusters."""
+    solutions, size = solved.solutions, solved.solutions[0].theta.size
+    cov, clusters = add_up(objective, path_influences(objective, solved, sandwich), sandwich, size)
     if sandwich.cov_type == "nonrobust":
         assert isinstance(objective, ModelBased)
         cov[:size], cov[:, :size] = 0.0, 0.0

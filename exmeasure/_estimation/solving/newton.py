@@ -104,7 +104,7 @@ class Solver:
             step = -vectors @ (at.score @ vectors / curvature)
             fall, length = -step @ at.score, np.linalg.norm(step)
             least = values[0] if least is None else least
-            if self.watchful and values[0] < _COLLAPSE * least:
+            if self.watchful and np.abs(values).min() < _COLLAPSE * least:
                 return Solution(point, at.value, at.hessian, False, escape=step)
             small = length <= self.tolerance * unit + 1e-14 * np.linalg.norm(point.theta)
             # An outlier can make a kinked loss's value huge without making its slope imprecise.

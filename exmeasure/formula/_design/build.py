@@ -53,7 +53,8 @@ def _response_levels(name: str, shapes: list[FactorShape], family: ModelFamily) 
         return None
     if len(shapes) > 1:
         raise ValueError(f"The response `{name}` is not numeric. Convert it to numbers.")
-    return family.response_levels(name, shapes[0].levels or [], shapes[0].ordered)
+    ranks = shapes[0].ranks if family.ranks_response else None
+    return family.response_levels(name, ranks or shapes[0].levels or [], ranks is not None)
 
 
 def _encoder(plan: Plan, shapes: list[FactorShape], intercept: bool) -> FormulaEncoder:

@@ -60,9 +60,8 @@ def _shape(name: str, glimpses: Sequence[int | Categories], doubts: list[str]) -
             raise ValueError(
                 f"`{name}` mixes text with numbers. Convert it to one or the other."
             ) from None
-    return FactorShape(
-        levels=levels, contrast=first.contrast and first.contrast.item, ordered=first.ordered
-    )
+    contrast = first.contrast and first.contrast.item
+    return FactorShape(levels=levels, contrast=contrast, ranks=listed if first.ranked else None)
 
 
 class _Summary(NamedTuple):

@@ -41,12 +41,15 @@ class _Example:
 
 @dataclass(frozen=True)
 class FactorShape:
-    """A factor has `width` numeric columns, or else `levels`, which the user may have `ordered`."""
+    """A factor has `width` numeric columns, or else the `levels` that are in use.
+
+    `ranks` are all its levels from low to high, if the user gave them such an order.
+    """
 
     width: int | None = None
     levels: list[Any] | None = None
     contrast: Any = None
-    ordered: bool = False
+    ranks: list[Any] | None = None
 
 
 @dataclass(frozen=True)

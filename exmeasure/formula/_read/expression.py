@@ -15,6 +15,7 @@ from exmeasure._messages import suggestion
 from exmeasure._rows.pieces import Rows
 from exmeasure._types import Array
 from exmeasure.formula._parse import syntax
+from exmeasure.formula._parse.smooth import SMOOTH_CALL, smooth_term
 from exmeasure.formula._read.open_spline import OpenSpline
 from exmeasure.formula._read.portable import Portable
 from exmeasure.formula._read.scope import ABSENT, Scope
@@ -28,6 +29,7 @@ _STANDARD = {
 _ADVICE = {
     "me": "It must be exact; for a curve in a noisy variable, use ex_ols with bs(me(...), df=4).",
     "Q": "Q() needs the column's name itself, in quotes.",
+    "s": "A penalised smooth is for ex_gam. Here, write an unpenalised one as bs(t, df=5).",
     "Surv": "Make the time the response, and pass the events as status=.",
     "strata": "Pass it as the argument strata=.",
     "offset": "Pass it as the argument offset=.",
@@ -66,6 +68,9 @@ class _Binder(ast.NodeTransformer):
         return super().visit(node)
 
     def _constant(self, name: str, key: str) -> ast.Name:
+        if key == SMOOTH_CALL and self.scope.variable(key) is True:
+            self.owner.constants[key], self.owner.namespace[key] = True, smooth_term
+            return ast.Name(key, ast.Load())
         value = self.scope.variable(name)
         if value is not ABSENT and (name not in _STANDARD or key == name or callable(value)):
             self.owner.constants[name] = value

@@ -27,6 +27,7 @@ class Categories:
     ordered : whether the user gave the order of the levels
     explicit : whether the user asked for categories, by C() or by dtype
     positional : whether the user's coding counts on the list of levels
+    ranked : whether the user said that their order runs from low to high
     """
 
     codes: Array
@@ -35,6 +36,7 @@ class Categories:
     explicit: bool
     contrast: Any = None
     positional: bool = False
+    ranked: bool = False
 
 
 def _categories(
@@ -49,8 +51,9 @@ def _categories(
         (codes, found), ordered = pd.factorize(column), False
     value = Categories(codes, found.tolist(), ordered, explicit or ordered, contrast)
     if levels is None:
-        return value
-    return Categories(recode(name, value, list(levels)), list(levels), True, True, contrast)
+        return replace(value, ranked=ordered and column.cat.ordered)
+    codes = recode(name, value, list(levels))
+    return Categories(codes, list(levels), True, True, contrast, ranked=True)
 
 
 def recode(name: str, value: Categories, levels: list[Any]) -> Array:
