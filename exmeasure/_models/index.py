@@ -30,7 +30,7 @@ from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._types import Array, PerRow
 from exmeasure.losses import (
     LARE,
@@ -182,6 +182,12 @@ class IndexFamily(ModelFamily):
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)
+
+    def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
+        if not self.has_intercept:
+            return super().outcomes(layout, eta, coefs)
+        mean, slope = self.mean(eta)
+        return Outcomes([], mean[None], np.broadcast_to(slope, eta.shape)[None])
 
     def facts(self) -> list[tuple[str, str]]:
         settings = getattr(self.loss, "__dict__", {}).items()

@@ -38,6 +38,7 @@ def ex_mixedlm(
     groups: Any = None,
     subset: Any = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     missing: str = "drop",
     eval_env: Any = None,
@@ -65,7 +66,7 @@ def ex_mixedlm(
         )
     if hasattr(data, "map_partitions"):
         MixedFamily("Mixed Linear", []).check({Feature.DASK: ""})
-    request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+    request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     columns, label = (
         random_design(re_formula, request),
         groups if isinstance(groups, str) else "Group",
