@@ -4,8 +4,8 @@ from typing import Any
 
 from exmeasure._models.model import ExtrapolationModel
 from exmeasure._results.results import ExtrapolationResults, results_of
-from exmeasure._storage import schema
-from exmeasure._storage.migrations import read_current
+from exmeasure._storage import schema, settings
+from exmeasure._storage.migrations import reading_current
 
 
 def unpickled_model(stored: bytes) -> ExtrapolationModel:
@@ -21,11 +21,12 @@ def load(path: Any) -> ExtrapolationResults:
     `path` may also be a binary file, or its bytes. A saved formula is code, as a pickle is: open
     only files that you trust.
     """
-    state = read_current(path)
-    spec = schema.SPECIFICATION.restored(state["specification"])
-    options, fit = schema.OPTIONS.restored(state["options"]), schema.FIT.restored(state["fit"])
-    results = results_of(ExtrapolationModel._of(spec), spec, options, fit)
-    results._omegas = state["omegas"]
-    if spec.data is None:
-        results.remove_data()
+    with reading_current(path) as state:
+        spec = schema.SPECIFICATION.restored(state["specification"])
+        options, fit = schema.OPTIONS.restored(state["options"]), schema.FIT.restored(state["fit"])
+        results = results_of(ExtrapolationModel._of(spec), spec, options, fit)
+        results._omegas = state["omegas"]
+        if spec.data is None:
+            results.remove_data()
+        settings.apply(results, state.get("settings", {}))
     return results

@@ -1,5 +1,7 @@
 """From each released format to the next. A migration sees only plain values."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from exmeasure._storage import archive
@@ -40,9 +42,10 @@ def _from_format_1(state: State) -> State:
 _MIGRATIONS = {1: _from_format_1}
 
 
-def read_current(source: Any) -> State:
-    """What a file holds, in the present format."""
-    number, state = archive.read(source)
-    for older in range(number, archive.FORMAT):
-        state = _MIGRATIONS[older](state)
-    return state
+@contextmanager
+def reading_current(source: Any) -> Iterator[State]:
+    """As `archive.reading`, but what the file holds is in the present format."""
+    with archive.reading(source) as (number, state):
+        for older in range(number, archive.FORMAT):
+            state = _MIGRATIONS[older](state)
+        yield state

@@ -73,9 +73,17 @@ def _read(path: Path, variables: list[str]) -> pd.DataFrame:
         with path.open("rb") as file, warnings.catch_warnings():
             # pandas adds the columns one at a time, then warns of that when there are over 100.
             warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            table = pd.read_sas(file, format="xport")
-    except (ValueError, TypeError, StopIteration) as error:  # which one depends on where it ends
+            reader = pd.read_sas(file, format="xport", iterator=True)
+            table = reader.read()
+            file.seek(reader.record_start + len(table) * reader.record_length)
+            padding = file.read()
+    except OSError:
+        raise
+    except Exception as error:  # which one depends on where the damage is
         raise ValueError(unreadable) from error
+    # The format holds no count of rows, but only blanks may follow the last whole one.
+    if padding.strip(b" "):
+        raise ValueError(unreadable)
     missing = [name for name in ["SEQN", *variables] if name not in table.columns]
     if missing:
         raise ValueError(f"{path} has no column {', '.join(missing)}. {way_out}")

@@ -1,0 +1,59 @@
+"""What a user has set on results or on a model, found by comparison with an untouched twin.
+
+A setting's key is its path of attributes, such as "use_t" or "model.data.xnames".
+"""
+
+import functools
+import json
+from typing import Any
+
+from exmeasure._messages import warn
+from exmeasure._storage.values import encode
+from exmeasure._types import Array, State
+
+# What can be set, but is no public entry of the object's own __dict__.
+_OF_RESULTS = ("use_t", "<names>")
+_OF_MODELS = ("data.xnames", "data.ynames")
+_ATTRIBUTES = {"<names>": "_names"}
+# The rows, and the objects that lead to them, are saved by the schema.
+_SKIPPED = ("model", "data", "endog", "exog")
+_ABSENT = object()
+
+
+def _owner(item: Any, key: str) -> tuple[Any, str]:
+    *path, name = key.split(".")
+    return functools.reduce(getattr, path, item), _ATTRIBUTES.get(name, name)
+
+
+def _fingerprint(value: Any) -> tuple[str, list[bytes]]:
+    arrays: list[Array] = []
+    return json.dumps(encode(value, arrays)), [array.tobytes() for array in arrays]
+
+
+def _keys(item: Any) -> list[str]:
+    own = [n for n in vars(item) if n[0] != "_" and n not in _SKIPPED and not _is_cached(item, n)]
+    if not hasattr(item, "model"):
+        return [*_OF_MODELS, *own]
+    return [*_OF_RESULTS, *own, *(f"model.{key}" for key in _keys(item.model))]
+
+
+def _is_cached(item: Any, name: str) -> bool:
+    return isinstance(getattr(type(item), name, None), functools.cached_property)
+
+
+def changed(item: Any, twin: Any) -> State:
+    """The settings in which `item` differs from its `twin`."""
+    found = {}
+    for key in _keys(item):
+        value, usual = getattr(*_owner(item, key)), getattr(*_owner(twin, key), _ABSENT)
+        try:
+            if value is not usual and _fingerprint(value) != _fingerprint(usual):
+                found[key] = value
+        except (ValueError, RecursionError):
+            warn([f"The attribute `{key}` cannot be saved or copied, and is left out."])
+    return found
+
+
+def apply(item: Any, settings: State) -> None:
+    for key, value in settings.items():
+        setattr(*_owner(item, key), value)
