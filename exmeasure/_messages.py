@@ -5,6 +5,7 @@ import functools
 import inspect
 import numbers
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable
 from types import FrameType
@@ -50,10 +51,26 @@ def quoted(names: Iterable[object], most: int = 8) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+
+
+def nearest(word: object, choices: Iterable[object]) -> str | None:
+    """The choice that differs only in case, spaces or punctuation, or else one spelt alike."""
+    texts = [str(choice) for choice in choices]
+    by_letters = {_letters(text): text for text in reversed(texts)}
+    letters = _letters(str(word))
+    if letters and letters in by_letters:
+        return by_letters[letters]
+    near = difflib.get_close_matches(str(word), texts, n=1)
+    near = near or [by_letters[each] for each in difflib.get_close_matches(letters, by_letters, 1)]
+    return near[0] if near else None
+
+
 def suggestion(word: object, choices: Iterable[object]) -> str:
     """A sentence that offers the nearest choice, if one is near."""
-    near = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
-    return f" Did you mean `{near[0]}`?" if near else ""
+    near = nearest(word, choices)
+    return "" if near is None else f" Did you mean `{near}`?"
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:

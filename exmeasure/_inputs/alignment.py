@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.frames import as_frame, as_series, dimensions, plain_array
 from exmeasure._types import Array
 
 
@@ -24,18 +25,15 @@ def aligned(argument: str, value: Any, labels: pd.Index) -> Any:
             value = value.iloc[where]
         if isinstance(value, pd.DataFrame) and value.shape[1] != 1:
             return value.to_numpy()
-        return (value if value.ndim == 1 else value.iloc[:, 0]).reset_index(drop=True)
-    if np.ndim(value) == 0 or len(value) != len(labels):
-        given = f"{len(value)} values" if np.ndim(value) else repr(value)
+        return as_series(value if value.ndim == 1 else value.iloc[:, 0])
+    try:
+        axes = dimensions(value)
+    except ValueError:  # a list of lists of several lengths
+        axes = 1
+    if axes == 0 or len(value) != len(labels):
+        given = f"{len(value)} values" if axes else repr(value)
         raise ValueError(f"`{argument}` needs a value for each of {len(labels)} rows, not {given}.")
-    if np.ndim(value) > 1:
-        return np.asarray(value)
-    # pandas keeps a mask, and a NaN among text, as missing values where NumPy would not.
-    return pd.Series(
-        value
-        if isinstance(value, (list, tuple, np.ndarray)) or hasattr(value, "isna")
-        else np.asarray(value)
-    )
+    return plain_array(as_frame(value)) if axes > 1 else as_series(value)
 
 
 def label_codes(argument: str, values: Any) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import ROW, CellError, cell_error, not_numeric
+from exmeasure._inputs.frames import as_frame, as_series, dimensions, library, plain_array
 from exmeasure._messages import quoted
 from exmeasure._types import Array
 
@@ -15,30 +17,45 @@ _ROUNDING = 1e-7
 _LARGEST = 1e100
 
 
+def _as_floats(values: Any) -> Array | None:
+    if not isinstance(values, (pd.Series, pd.DataFrame)):
+        array = plain_array(values)
+        if array.dtype.kind in "mMcUSV":
+            return None
+        return np.array(
+            np.where(pd.isna(array), np.nan, array) if array.dtype == object else array, float
+        )
+    if {dtype.kind for dtype in np.atleast_1d(values.dtypes)} & set("mMc"):
+        return None
+    if values.ndim == 2:
+        return np.array([floats(str(label), each) for label, each in values.items()]).T
+    return values.to_numpy(float, na_value=np.nan, copy=True)
+
+
 def floats(name: str, values: Any) -> Array:
     """`values` as a new float array with NaN for what is missing."""
+    if library(values) in ("polars", "pyarrow"):
+        values = as_frame(values) if dimensions(values) == 2 else as_series(values)
     try:
-        if isinstance(values, (pd.Series, pd.DataFrame)):
-            kinds = [d.kind for d in np.atleast_1d(values.dtypes)]
-            if not set(kinds) & set("mMc"):
-                return values.to_numpy(float, na_value=np.nan, copy=True)
-        elif np.asarray(values).dtype.kind not in "mMcUS":
-            return np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"`{name}` is not numeric. Recode labels as numbers, convert text with pd.to_numeric, or "
-        "read the file with decimal=',' if it has decimal commas."
-    )
+        array = _as_floats(values)
+    except CellError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None:
+        raise not_numeric(name, values)
+    return array
 
 
 def refuse_rows(name: str, bad: Array, values: Array, rule: str) -> None:
-    """Raise if any row is `bad`, saying what `name` must be and showing one offender."""
+    """Raise if any row is `bad`, saying what `name` must be. Rows are on the last axis."""
     if bad.any():
-        raise ValueError(
+        first = tuple(np.argwhere(np.atleast_1d(bad).T)[0][::-1])
+        message = (
             f"`{name}` must be {rule}, but {bad.sum()} of its values are not, such as "
-            f"{values[bad][0]:g}. Correct or drop those rows."
+            f"{np.atleast_1d(values)[first]:g}{ROW * (bad.size > 1)}. Correct or drop those rows."
         )
+        raise cell_error(message, int(first[-1]), np.atleast_1d(bad).shape[-1])
 
 
 def check_finite(name: str, values: Array) -> None:
@@ -62,10 +79,12 @@ def role_columns(roles: Mapping[str, Array]) -> dict[str, Array]:
         refuse_rows("weights", columns["weights"] < 0, columns["weights"], "zero or more")
     if "status" in columns:
         status = columns["status"]
-        if not np.isin(status, (0, 1)).all():
-            raise ValueError(
-                "`status` must be 1 (event) or 0 (censored). Recode it, as in status='s == 2'."
+        if (bad := np.flatnonzero(~np.isin(status, (0, 1)))).size:
+            message = (
+                f"`status` must be 1 (event) or 0 (censored), but is {status[bad[0]]:g}{ROW}. "
+                "Recode it, as in status='s == 2'."
             )
+            raise cell_error(message, bad[0], status.size)
     if "exposure" in columns:
         exposure = columns.pop("exposure")
         refuse_rows("exposure", exposure <= 0, exposure, "above zero")
@@ -86,6 +105,14 @@ def ordered_error_cov(
         )
     labelled = pd.DataFrame(floats("error_cov", error_cov), rows, columns)
     return labelled.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
+
+
+def with_labels(error_cov: Any, names: Sequence[str]) -> Any:
+    """A square Polars or Arrow table, which has no index, labelled by its columns."""
+    frame = as_frame(error_cov)
+    if frame is error_cov or len(frame) != frame.shape[1] or not set(frame) & set(names):
+        return error_cov
+    return frame.set_axis(frame.columns)
 
 
 def checked_error_cov(error: Array) -> Array:

@@ -1,6 +1,9 @@
 """statsmodels' tests and intervals, with pandas labels."""
 
-from typing import Any
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +11,8 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 
 from exmeasure._estimation.curves.path import standard_errors
-from exmeasure._messages import check_between, quoted
+from exmeasure._inputs.checks import finite_vector, floats
+from exmeasure._messages import check_between, quoted, suggestion
 from exmeasure._types import Array
 
 
@@ -93,24 +97,90 @@ class LabelledInference(LikelihoodModelResults):
         other: Any = None,
     ) -> Any:
         """The estimates' covariance, or that of combinations of them, as in statsmodels."""
-        if column is not None and np.asarray(column).dtype.kind in "UO":
-            column = np.vectorize(self._names.get_loc)(column)
-        cov = self._plain.cov_params(r_matrix, column, scale, cov_p, other)
+        if column is not None and (r_matrix is not None or other is not None):
+            raise ValueError("Give either `column`, or `r_matrix` and perhaps `other`.")
+        if other is not None and r_matrix is None:
+            raise ValueError("`other` goes with `r_matrix`. Give both.")
+        if column is not None:
+            column = np.vectorize(self._position, otypes=[int])(np.asarray(column, object))
+        r_matrix, other = self._rows("r_matrix", r_matrix), self._rows("other", other)
+        scale = None if scale is None else check_between("scale", scale, -np.inf, np.inf)
+        cov = self._plain.cov_params(r_matrix, column, scale, self._cov(cov_p), other)
         return self._square(cov) if r_matrix is None and column is None else cov
 
+    def _position(self, column: Any) -> int:
+        size = len(self._names)
+        if isinstance(column, str) and column in self._names:
+            return self._names.get_loc(column)
+        if isinstance(column, numbers.Integral) and -size <= int(column) < size:
+            return int(column)
+        raise ValueError(
+            f"`column` must name or number some of the {size} parameters {quoted(self._names)}, "
+            f"not {column!r}.{suggestion(column, self._names)}"
+        )
+
+    def _rows(self, argument: str, values: Any) -> Any:
+        """Weights on the parameters, a row or several; matched by label if they have those."""
+        if values is None:
+            return None
+        if isinstance(values, (pd.Series, pd.DataFrame)) and set(values.keys()) == set(self._names):
+            values = values[list(self._names)]
+        rows = floats(argument, values)
+        if rows.ndim > 2 or not rows.size or np.atleast_1d(rows).shape[-1] != len(self._names):
+            raise ValueError(
+                f"`{argument}` has shape {rows.shape}, but each of its rows needs a number for "
+                f"each of the {len(self._names)} parameters {quoted(self._names)}."
+            )
+        if not np.isfinite(rows).all():
+            raise ValueError(f"`{argument}` has missing or infinite values.")
+        return rows
+
+    def _cov(self, cov_p: Any) -> Array | None:
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(self._names):
+            cov_p = cov_p.loc[list(self._names)]
+        cov = self._rows("cov_p", cov_p)
+        if cov is not None and cov.shape != (len(self._names),) * 2:
+            raise ValueError(
+                f"`cov_p` must be square, with a row for each of {quoted(self._names)}."
+            )
+        return cov
+
     def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array]:
+        """The matrix R and the column q of the hypothesis R params = q."""
+        if hasattr(r_matrix, "coefs") and hasattr(r_matrix, "constants"):
+            r_matrix = r_matrix.coefs, r_matrix.constants
+        listed = isinstance(r_matrix, (list, tuple)) and len(r_matrix) > 0
+        if isinstance(r_matrix, (str, Mapping)) or (listed and isinstance(r_matrix[0], str)):
+            return self._written(r_matrix)
+        paired = isinstance(r_matrix, tuple) and len(r_matrix) == 2
+        left, right = r_matrix if paired else (r_matrix, 0.0)
+        coefs = np.atleast_2d(self._rows("r_matrix", [] if left is None else left))
+        constants = finite_vector("q", right)
+        if constants.size not in (1, len(coefs)):
+            raise ValueError(
+                f"In the pair (R, q), q needs a value for each of the {len(coefs)} rows of R, not "
+                f"{constants.size}."
+            )
+        if not coefs.any(axis=1).all():
+            raise ValueError("A row of `r_matrix` is all zeros, so it tests nothing. Remove it.")
+        return coefs, np.broadcast_to(constants, len(coefs))[:, None]
+
+    def _written(self, hypothesis: Any) -> tuple[Array, Array]:
         # The names are patsy's, so patsy reads them whichever engine statsmodels is set to use.
         try:
-            constraint = patsy.DesignInfo(list(self._names)).linear_constraint(r_matrix)
-        except patsy.PatsyError as error:
+            constraint = patsy.DesignInfo(list(self._names)).linear_constraint(hypothesis)
+        except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
+            words = re.findall(r"[^\W\d][^\s=,+*/-]*", str(hypothesis).replace("'", " "))
+            near = (suggestion(word, self._names) for word in words if word not in self._names)
             raise ValueError(
                 f"Cannot read the hypothesis: {error}\nThe parameters are {quoted(self._names)}."
+                + next(filter(None, near), "")
             ) from None
         return constraint.coefs, constraint.constants
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each of some linear hypotheses, such as ``"z = 1"``."""
-        return self._plain.t_test(self._hypothesis(r_matrix), cov_p=cov_p, use_t=use_t)
+        return self._plain.t_test(self._hypothesis(r_matrix), cov_p=self._cov(cov_p), use_t=use_t)
 
     def wald_test(
         self,
@@ -122,7 +192,11 @@ class LabelledInference(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """Test linear hypotheses jointly."""
-        coefs, constants = self._hypothesis(r_matrix)
+        (coefs, constants), cov_p = self._hypothesis(r_matrix), self._cov(cov_p)
+        if invcov is not None and np.shape(np.atleast_2d(invcov)) != (len(coefs),) * 2:
+            raise ValueError(f"`invcov` must be square, with a row for each of {len(coefs)} tests.")
+        if df_constraints is not None:
+            check_between("df_constraints", df_constraints, 0, np.inf)
         # statsmodels takes a pseudo-inverse, which would drop a hypothesis whose units are small.
         sizes = standard_errors(self._plain.cov_params(coefs, cov_p=cov_p))[:, None]
         sizes = np.where((sizes > 0) & (invcov is None), sizes, 1.0)
@@ -141,13 +215,35 @@ class LabelledInference(LikelihoodModelResults):
         slices = (info or patsy.DesignInfo(list(self._names))).term_name_slices
         terms = [(name, identity[part]) for name, part in slices.items()]
         tests = [term for term in terms if len(term[1]) > skip_single]
-        for word in combine_terms or ():
-            tests.append((word, np.vstack([rows for name, rows in terms if word in name])))
+        for word in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (chosen := [rows for name, rows in terms if str(word) in name]):
+                raise ValueError(
+                    f"`combine_terms` has {word!r}, which is in none of the terms "
+                    f"{quoted(slices)}.{suggestion(word, slices)}"
+                )
+            tests.append((word, np.vstack(chosen)))
+        for extra in extra_constraints or ():
+            if not isinstance(extra, (list, tuple)) or len(extra) != 2:
+                raise ValueError(
+                    "`extra_constraints` must be a list of pairs, each a name and a hypothesis."
+                )
+            tests.append((extra[0], _Hypothesis(*self._hypothesis(extra[1]))))
+        if not tests:
+            raise ValueError("Every term has one column, so `skip_single` leaves none to test.")
         bare = LabelledInference.__new__(LabelledInference)
         bare.__dict__ = {**vars(self), "model": _Unspecified()}
-        return LikelihoodModelResults.wald_test_terms(
-            bare, True, tests + list(extra_constraints or ()), None, scalar
-        )
+        return LikelihoodModelResults.wald_test_terms(bare, True, tests, None, scalar)
+
+
+class _Hypothesis(NamedTuple):
+    """statsmodels counts a term's degrees of freedom by its `shape`."""
+
+    coefs: Array
+    constants: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.coefs.shape
 
 
 class _Unspecified:

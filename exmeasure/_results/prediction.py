@@ -14,8 +14,8 @@ from exmeasure._messages import check_between, check_choice
 from exmeasure._objectives.base import quadratic_form
 from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
-from exmeasure._specification.arrays import new_rows
 from exmeasure._specification.data import NewRows
+from exmeasure._specification.new_rows import new_rows
 from exmeasure._specification.specification import Specification
 from exmeasure._types import Array
 
@@ -37,7 +37,7 @@ def rows_to_predict(
         return NewRows(table, data.labels, np.ones(len(table), bool))
     if transform and layout.encoder is not None:
         return layout.encoder.encode(exog, roles, layout.role_levels)
-    return new_rows(exog, layout.names, roles)
+    return new_rows(exog, layout, roles)
 
 
 def linear_prediction(spec: Specification, fit: Fit, table: Table) -> tuple[Array, Array]:

@@ -5,28 +5,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from exmeasure._inputs.alignment import aligned
+from exmeasure._inputs.cells import in_row, locating
 from exmeasure._inputs.checks import (
     check_finite,
     checked_error_cov,
     floats,
     ordered_error_cov,
     role_columns,
+    with_labels,
 )
+from exmeasure._inputs.frames import as_frame, is_foreign_frame
+from exmeasure._inputs.limits import check_size
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import check_choice, quoted
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table, compact
-from exmeasure._specification.data import Data, Layout, NewRows, with_codes
+from exmeasure._specification.data import Data, Layout, with_codes
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
 
 
-def _matrix(name: str, values: Any) -> Array:
+def as_matrix(name: str, values: Any) -> Array:
     """(columns, rows)."""
-    if isinstance(values, pd.DataFrame):
-        return np.array([floats(str(label), column) for label, column in values.items()])
+    if sparse.issparse(values):
+        raise ValueError(f"`{name}` is a sparse matrix. Pass its toarray().")
     array = floats(name, values)
     if array.ndim not in (1, 2):
         raise ValueError(f"`{name}` must have one or two dimensions, not {array.ndim}.")
@@ -46,9 +51,21 @@ def _column_names(exog: Any, values: Array) -> list[str]:
     return names
 
 
-def _error(error_cov: Any, names: list[str], labels: pd.Index) -> Array:
+def _by_own_names(error_cov: Any, own: list[str], names: list[str], labels: pd.Index) -> Any:
+    """A table whose labels are among the `own` names of `exog`, as a pandas one with `names`."""
+    frame = as_frame(with_labels(error_cov, own))
+    if not isinstance(frame, pd.DataFrame) or not set(frame.columns) <= set(own):
+        return error_cov
+    if is_foreign_frame(error_cov) and len(frame) == len(labels):
+        frame = frame.set_axis(labels)
+    renamed = dict(zip(own, names, strict=True))
+    return frame.rename(index=renamed if len(frame) < len(labels) else {}, columns=renamed)
+
+
+def _error(error_cov: Any, own: list[str], names: list[str], labels: pd.Index) -> Array:
     """(p, n) variances or (p, p, n) covariances; the last axis is 1 if the rows are alike."""
     p, n = len(names), len(labels)
+    error_cov = _by_own_names(error_cov, own, names, labels)
     if isinstance(error_cov, pd.DataFrame) and len(error_cov) == n > error_cov.shape[1]:
         if not isinstance(error_cov.columns, pd.RangeIndex):
             if not set(map(str, error_cov.columns)) <= set(names):
@@ -71,7 +88,7 @@ def _error(error_cov: Any, names: list[str], labels: pd.Index) -> Array:
     )
 
 
-def _per_row(roles: Mapping[str, Any], labels: pd.Index) -> dict[str, Array]:
+def per_row(roles: Mapping[str, Any], labels: pd.Index) -> dict[str, Array]:
     return {
         role: np.full(len(labels), floats(role, value))
         if np.ndim(value) == 0
@@ -79,6 +96,16 @@ def _per_row(roles: Mapping[str, Any], labels: pd.Index) -> dict[str, Array]:
         for role, value in roles.items()
         if value is not None
     }
+
+
+def _extent(endog: Any, exog: Any) -> tuple[pd.Index, int]:
+    """The rows' labels and the number of columns, found without copying a large `exog`."""
+    shape = exog.shape if len(getattr(exog, "shape", ())) in (1, 2) else None
+    if shape is None or not all(isinstance(size, int) for size in shape):
+        shape = as_matrix("exog", exog).T.shape
+    frames = [each for each in (exog, endog) if isinstance(each, (pd.Series, pd.DataFrame))]
+    labels = frames[0].index if frames and len(frames[0]) == shape[0] else pd.RangeIndex(shape[0])
+    return labels, shape[1] if len(shape) > 1 else 1
 
 
 def from_arrays(
@@ -90,25 +117,39 @@ def from_arrays(
     missing: str,
 ) -> tuple[Layout, Data]:
     check_choice("missing", missing, ("none", "drop", "raise"))
-    x = _matrix("exog", exog)
-    frames = [each for each in (exog, endog) if isinstance(each, (pd.Series, pd.DataFrame))]
-    labels = (
-        frames[0].index if frames and len(frames[0]) == x.shape[1] else pd.RangeIndex(x.shape[1])
+    labels, width = _extent(endog, exog)
+    if not len(labels) or not width:
+        raise ValueError("`exog` is empty: it has no columns, or no complete rows to fit.")
+    check_size(
+        width, len(labels), True, "Give `exog` a row for each observation, and fewer columns."
     )
-    y, names = _matrix("endog", aligned("endog", endog, labels)), _column_names(exog, x)
+    with locating(labels):
+        x, y = as_matrix("exog", exog), as_matrix("endog", aligned("endog", endog, labels))
+        columns = per_row(roles, labels)
+    names = _column_names(exog, x)
+    # Results call the columns of a Polars or Arrow table x1, x2 and so on, but they have names.
+    own = list(as_frame(exog[:0])) if is_foreign_frame(exog) else names
     name = "y" if getattr(endog, "name", None) is None else str(endog.name)
-    error, columns = _error(error_cov, names, labels), _per_row(roles, labels)
-    gaps = {name: np.isnan(y).any(axis=0), **dict(zip(names, np.isnan(x), strict=True))}
+    error = _error(error_cov, own, names, labels)
+    gaps = {name: np.isnan(y).any(axis=0), **dict(zip(own, np.isnan(x), strict=True))}
     gaps |= {role: np.isnan(values) for role, values in columns.items()}
     incomplete = [label for label, gap in gaps.items() if gap.any()]
     if incomplete and missing != "drop":
-        raise ValueError(f"There are missing values in {quoted(incomplete)}. Use missing='drop'.")
+        first = in_row(labels, int(gaps[incomplete[0]].argmax()))
+        raise ValueError(
+            f"There are missing values in {quoted(incomplete)}, as{first}. Use missing='drop'."
+        )
     keep = ~np.any(list(gaps.values()), axis=0) & (columns.get("weights", 1.0) != 0)
     if not keep.any():
-        raise ValueError("`endog` and `exog` have no complete rows to fit.")
+        empty = quoted(label for label in incomplete if gaps[label].all())
+        cause = f" Every value of {empty} is missing." if empty else ""
+        raise ValueError(f"`endog` and `exog` have no complete rows to fit.{cause}")
     x, error = x[:, keep], compact(error if error.shape[-1] == 1 else error[..., keep])
-    for label, values in zip(names, x, strict=True):
-        check_finite(label, values)
+    with locating(labels, keep):
+        for label, values in zip(own, x, strict=True):
+            check_finite(label, values)
+        kept = family.response_columns(name, y[:, keep])
+        kept |= role_columns({role: values[keep] for role, values in columns.items()})
     if error.ndim == 3:
         error = checked_error_cov(error)
     elif not (np.isfinite(error) & (error >= 0)).all():
@@ -119,8 +160,7 @@ def from_arrays(
         x[noisy],
         error[noisy] if error.ndim == 2 else error[np.ix_(noisy, noisy)],
         np.ones((noisy.size, 1)),
-        family.response_columns(name, y[:, keep])
-        | role_columns({role: values[keep] for role, values in columns.items()}),
+        kept,
     )
 
     def read(keyword: str, value: Any) -> Any:
@@ -134,24 +174,5 @@ def from_arrays(
     noise = NoisyVariables(
         [names[j] for j in noisy], ["stated"] * noisy.size, noisy, np.arange(noisy.size)
     )
-    return Layout(name, names, noise), Data(LocalRows([table]), labels[keep], labelled)
-
-
-def new_rows(exog: Any, names: list[str], roles: Mapping[str, Any]) -> NewRows:
-    """Rows to predict at, from a ready design matrix."""
-    if isinstance(exog, pd.Series) and set(map(str, exog.index)) == set(names):
-        exog = exog.to_frame().T
-    if isinstance(exog, pd.DataFrame):
-        given = list(map(str, exog.columns))
-        if set(names) <= set(given):
-            exog = exog.iloc[:, [given.index(name) for name in names]]
-    x = _matrix("exog", exog)
-    one_row = np.ndim(exog) == 1 and len(names) > 1
-    x = x.T if one_row else x
-    if len(x) != len(names):
-        raise ValueError(f"`exog` needs the {len(names)} columns {quoted(names)}, not {len(x)}.")
-    framed = isinstance(exog, (pd.Series, pd.DataFrame)) and not one_row
-    labels = exog.index if framed else pd.RangeIndex(x.shape[1])
-    none = np.zeros((0, 1))
-    table = Table(x, x[:0], none, none, role_columns(_per_row(roles, labels)))
-    return NewRows(table, labels, np.ones(len(labels), bool))
+    layout = Layout(name, names, noise, {} if own == names else {"exog": own})
+    return layout, Data(LocalRows([table]), labels[keep], labelled)

@@ -2,20 +2,23 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from exmeasure._inputs.limits import check_size
 from exmeasure._measurement.replicate_checks import Moments, replicate_doubts, replicate_moments
 from exmeasure._measurement.suspicions import signs, suspicions
 from exmeasure._messages import quoted
-from exmeasure._rows.pieces import Rows
+from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._types import Array
-from exmeasure.formula._design.matrix import FactorShape
+from exmeasure.formula._design.levels import UsedLevels, categorical_shape
+from exmeasure.formula._design.matrix import FactorShape, least_columns
 from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
-from exmeasure.formula._read.values import Categories, check_text
+from exmeasure.formula._read.values import Categories
 
 
 @dataclass(frozen=True)
@@ -28,41 +31,54 @@ class ColumnSummary:
     doubts: list[str]
 
 
-def _glimpse(value: Any, rows: Any) -> int | Categories:
-    """A numeric value's width, or categories whose codes are just those in use."""
+def _glimpse(value: Any, values: FrameValues) -> int | UsedLevels:
+    """A numeric value's width, or the categories in use."""
     if not isinstance(value, Categories):
         return len(value)
-    return replace(value, codes=np.flatnonzero(np.bincount(value.codes[rows])))
+    return UsedLevels.of(value, values.rows, values.frame.labels)
 
 
-def _shape(name: str, glimpses: Sequence[int | Categories], doubts: list[str]) -> FactorShape:
-    coded = [each for each in glimpses if isinstance(each, Categories)]
+def _shape(name: str, glimpses: Sequence[int | UsedLevels], doubts: list[str]) -> FactorShape:
+    coded = [each for each in glimpses if isinstance(each, UsedLevels)]
     if not coded:
         return FactorShape(width=glimpses[0])  # type: ignore[arg-type]
+    shape = categorical_shape(name, coded, doubts)
     if len(coded) < len(glimpses):
         raise ValueError(f"`{name}` is numeric in some partitions only. Give it one dtype.")
-    first, used = coded[0], {each.levels[j] for each in coded for j in each.codes}
-    if not first.explicit:
-        doubts += check_text(name, sorted(used, key=str))
-    if first.ordered:
-        # Categories that differ between partitions are joined as Dask's compute() joins them.
-        listed = list(dict.fromkeys(level for each in coded for level in each.levels))
-        levels = [level for level in listed if level in used]
-        if first.positional and levels != listed:
-            doubts.append(
-                f"The levels {quoted(level for level in listed if level not in used)} of `{name}` "
-                "have no rows, so it is coded as if they did not exist. Check its reference level."
-            )
-    else:
-        try:
-            levels = sorted(used)
-        except TypeError:
-            raise ValueError(
-                f"`{name}` mixes text with numbers. Convert it to one or the other."
-            ) from None
-    return FactorShape(
-        levels=levels, contrast=first.contrast and first.contrast.item, ordered=first.ordered
+    return shape
+
+
+def _no_rows(plan: Plan, frames: Rows[FrameValues], surprises: Counter[str]) -> ValueError:
+    start, names = "The `data` has no rows to fit", [name.strip("<>") for name in plan.columns]
+    filled = frames.collect(
+        lambda values: [not np.all(pd.isna(values.frame[name])) for name in plan.columns]
     )
+    if not filled:
+        return ValueError(f"{start}: it is empty, or `subset` chooses none.")
+    if empty := [name for name, some in zip(names, np.any(filled, 0), strict=True) if not some]:
+        verb = "is" if len(empty) == 1 else "are"
+        return ValueError(
+            f"{start}: {quoted(empty)} {verb} missing in every row. Check how the data were read, "
+            "or leave that out of the model."
+        )
+    causes = "".join(f" {what} in {count} rows." for what, count in surprises.items())
+    weighted = ", and of positive weight" * ("weights" in plan.roles)
+    return ValueError(f"{start}: none is complete in {quoted(names, 20)}{weighted}.{causes}")
+
+
+def _check_size(plan: Plan, shapes: list[FactorShape], rows: int, in_memory: bool) -> None:
+    count, widest = least_columns(plan.terms, shapes)
+    advice = "Use fewer terms."
+    coded = [(len(shapes[f].levels or ()), plan.labels[f]) for f in widest if shapes[f].levels]
+    if coded and 2 * least_columns([widest], shapes)[0] > count:
+        advice = (
+            " and ".join(
+                f"`{label}` has {size:,} levels" for size, label in sorted(coded)[::-1][:3]
+            )
+            + ". If that identifies subjects or groups, leave it out of the formula, and pass it "
+            "as `absorb` to ex_ols, ex_poisson or ex_logit, or as `groups` to fit()."
+        )
+    check_size(count, rows, in_memory, advice)
 
 
 class _Summary(NamedTuple):
@@ -71,7 +87,7 @@ class _Summary(NamedTuple):
     size: int
     used: int
     surprises: Counter[str]
-    glimpses: list[int | Categories]
+    glimpses: list[int | UsedLevels]
     replicates: dict[tuple, Moments]
     signs: Array
 
@@ -85,7 +101,7 @@ def _summary(values: FrameValues) -> _Summary:
         size=values.frame.size,
         used=values.count,
         surprises=values.surprises,
-        glimpses=[_glimpse(value, rows) for value in values.response + values.factors],
+        glimpses=[_glimpse(value, values) for value in values.response + values.factors],
         replicates=replicate_moments(repeated),
         signs=signs(values.noisy[:, rows], stated) if values.count else np.zeros((0, 2)),
     )
@@ -93,13 +109,9 @@ def _summary(values: FrameValues) -> _Summary:
 
 def summarise_columns(plan: Plan, frames: Rows[FrameValues]) -> ColumnSummary:
     parts = frames.collect(_summary)
-    if not any(part.used for part in parts):
-        names = ", ".join(f"`{name.strip('<>')}`" for name in plan.columns)
-        raise ValueError(
-            f"The `data` has no rows to fit: none is in the subset, complete in {names}, and of "
-            "positive weight. Look for a column that is missing throughout."
-        )
     surprises: Counter[str] = sum((part.surprises for part in parts), Counter())
+    if not any(part.used for part in parts):
+        raise _no_rows(plan, frames, surprises)
     doubts = [f"{what} in {count} rows." for what, count in surprises.items()]
     dropped = sum(part.size - part.used for part in parts)
     parts = [part for part in parts if part.used]
@@ -108,6 +120,7 @@ def summarise_columns(plan: Plan, frames: Rows[FrameValues]) -> ColumnSummary:
         for j, each in enumerate(plan.response + plan.factors)
     ]
     response, factors = shapes[: len(plan.response)], shapes[len(plan.response) :]
+    _check_size(plan, factors, sum(part.used for part in parts), isinstance(frames, LocalRows))
     for label, shape in zip(plan.labels, factors, strict=True):
         if shape.levels is not None and len(shape.levels) == 1:
             doubts.append(

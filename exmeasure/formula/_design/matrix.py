@@ -5,6 +5,7 @@ many partitions, and spares the rows a second pass through patsy.
 """
 
 import itertools
+import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ import patsy
 import patsy.builtins
 
 from exmeasure._types import Array
+
+_FULL_CODINGS = (patsy.Treatment, patsy.Sum, patsy.Helmert, patsy.Diff, patsy.Poly)
 
 
 class _Example:
@@ -47,6 +50,27 @@ class FactorShape:
     levels: list[Any] | None = None
     contrast: Any = None
     ordered: bool = False
+
+
+def _widths(shape: FactorShape) -> tuple[int, int]:
+    """The fewest columns that a factor can give: beside an intercept, and without one."""
+    if shape.levels is None:
+        return shape.width or 0, shape.width or 0
+    contrast = shape.contrast if isinstance(shape.contrast, type) else type(shape.contrast)
+    if shape.contrast is None or contrast in _FULL_CODINGS:
+        return len(shape.levels) - 1, len(shape.levels)
+    return 0, 0  # the user's own coding may have any number
+
+
+def least_columns(
+    terms: Sequence[Sequence[int]], shapes: Sequence[FactorShape]
+) -> tuple[int, Sequence[int]]:
+    """A lower bound on the design's width, found without coding any factor, and the widest term."""
+    widths = [_widths(shape) for shape in shapes]
+    own = sum(math.prod(widths[f][0] for f in term) for term in terms if term)
+    # A term's columns, with those of the terms within it, span all its cells.
+    cells = [math.prod(widths[f][1] for f in term) - 1 for term in terms]
+    return max([own, *cells]), terms[cells.index(max(cells))] if terms else []
 
 
 @dataclass(frozen=True)
@@ -101,15 +125,17 @@ class Design:
                 f"Cannot code the categories of {coded} in the rows used: {error}"
             ) from None
 
+        number = {example: f for f, example in enumerate(examples)}
+
         def part(subterm: Any, factor: _Example) -> tuple[int, Any, Any]:
             contrast = subterm.contrast_matrices.get(factor)
             if contrast is None:
-                return examples.index(factor), None, None
-            return examples.index(factor), contrast.matrix, contrast.column_suffixes
+                return number[factor], None, None
+            return number[factor], contrast.matrix, contrast.column_suffixes
 
         planned = [
             (
-                [examples.index(f) for f in term.factors],
+                [number[f] for f in term.factors],
                 [[part(s, f) for f in s.factors] for s in subterms],
             )
             for term, subterms in info.term_codings.items()

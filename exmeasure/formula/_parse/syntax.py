@@ -2,7 +2,8 @@
 
 import ast
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ _REDUCTIONS = {
     *("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "ptp", "mode"),
     *("nanmean", "nanmedian", "nanstd", "nanmin", "nanmax", "average", "zscore", "len", "count"),
     *("rank", "shift", "diff", "cumsum", "ffill", "bfill", "interpolate", "rolling", "groupby"),
+    *("factorize", "unique", "nunique", "value_counts", "duplicated", "get_dummies", "qcut"),
+    *("argsort", "sort", "sort_values", "rankdata", "roll", "cumprod", "cummax", "cummin"),
+    *("pct_change", "expanding", "ewm", "nansum", "nanvar", "nanquantile", "nanpercentile"),
 }
 
 
@@ -42,9 +46,22 @@ class _Normaliser(ast.NodeTransformer):
         return _call_to(node, "I") or node
 
 
+@contextmanager
+def within_depth(text: str) -> Iterator[None]:
+    """Python's own tools walk an expression by recursion, which a few hundred steps exhaust."""
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(
+            f"`{text[:40]}...` is too long for one expression. Compute it as a column of the "
+            "data, or put parentheses around groups of its parts."
+        ) from None
+
+
 def parse(text: str) -> ast.expr:
     try:
-        return _Normaliser().visit(ast.parse(f"({text}\n)", mode="eval").body)
+        with within_depth(text):
+            return _Normaliser().visit(ast.parse(f"({text}\n)", mode="eval").body)
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read `{text.strip()}`: {error.msg}. Write a name with spaces, or one that is "
@@ -54,7 +71,8 @@ def parse(text: str) -> ast.expr:
 
 def identity(text: str) -> str:
     """The same for two spellings of one expression."""
-    return ast.dump(parse(text))
+    with within_depth(text):
+        return ast.dump(parse(text))
 
 
 def noisy_in(node: ast.AST) -> set[str]:
@@ -76,6 +94,16 @@ def reduces(node: ast.AST, columns: set[str]) -> bool:
         for call in ast.walk(node)
         if isinstance(call, ast.Call)
     )
+
+
+def numbers_levels(node: ast.AST, is_fixed: Callable[[str], bool]) -> bool:
+    """Whether it takes the `codes` of anything but a column whose list of levels is fixed."""
+    for each in ast.walk(node):
+        if isinstance(each, ast.Attribute) and each.attr == "codes":
+            column = getattr(each.value, "value", None)
+            if not (isinstance(column, ast.Name) and is_fixed(column.id)):
+                return True
+    return False
 
 
 def has_jump(node: ast.AST) -> bool:

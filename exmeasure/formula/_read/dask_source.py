@@ -7,6 +7,8 @@ import dask.dataframe as dd
 import pandas as pd
 from dask.base import tokenize
 
+from exmeasure._inputs.frames import as_series
+from exmeasure._messages import quoted
 from exmeasure._rows.dask_pieces import DaskRows
 from exmeasure._rows.pieces import Rows
 from exmeasure.formula._read.source import Frame, Source
@@ -25,6 +27,14 @@ class DaskSource(Source):
             if self.attached[_SUBSET].dtype.kind != "b":
                 raise ValueError("With a Dask DataFrame, `subset` must be a boolean for each row.")
 
+    @property
+    def index_names(self) -> list[Any]:
+        return [self.lazy.index.name]
+
+    def has_fixed_levels(self, name: str) -> bool:
+        column = self.attached[name] if name in self.attached else self.lazy[self.key(name)]
+        return isinstance(column.dtype, pd.CategoricalDtype) and column.cat.known
+
     def is_per_row(self, value: Any) -> bool:
         return isinstance(value, dd.Series)
 
@@ -41,14 +51,16 @@ class DaskSource(Source):
     def frames(self, names: Iterable[str]) -> Rows[Frame]:
         keys = {name: self.key(name) for name in names}
         own = [key for key in dict.fromkeys(keys.values()) if key not in self.attached]
+        if twice := set(own) & set(self.lazy.columns[self.lazy.columns.duplicated()]):
+            raise ValueError(
+                f"The data has several columns called {quoted(twice)}. Rename all but one."
+            )
         extra = {n: series for n, series in self.attached.items() if n in keys or n == _SUBSET}
 
         def pieces(part: pd.DataFrame) -> list[Frame]:
             if _SUBSET in part:
                 part = part[part[_SUBSET].fillna(False).to_numpy(bool)]
-            part = part.reset_index(drop=True)
-            return (
-                [Frame({n: part[key] for n, key in keys.items()}, len(part))] if len(part) else []
-            )
+            columns = {name: as_series(part[key]) for name, key in keys.items()}
+            return [Frame(columns, len(part), part.index)] if len(part) else []
 
         return DaskRows(self.lazy[own].assign(**extra).to_delayed(), pieces)

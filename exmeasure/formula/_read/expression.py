@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from exmeasure._inputs.checks import floats
-from exmeasure._messages import suggestion
+from exmeasure._inputs.cells import locating, not_numeric
+from exmeasure._inputs.frames import as_series
+from exmeasure._messages import quoted
 from exmeasure._rows.pieces import Rows
 from exmeasure._types import Array
-from exmeasure.formula._parse import syntax
+from exmeasure.formula._parse import operators, syntax
+from exmeasure.formula._parse.operators import SafeOperators
 from exmeasure.formula._read.open_spline import OpenSpline
 from exmeasure.formula._read.portable import Portable
 from exmeasure.formula._read.scope import ABSENT, Scope
@@ -36,6 +38,24 @@ _ADVICE = {
 
 def _compile(node: ast.AST) -> Any:
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")  # type: ignore[arg-type]
+
+
+def is_boxed(value: Any) -> bool:
+    """Whether patsy's C() made it."""
+    return type(value).__module__.startswith("patsy") and hasattr(value, "contrast")
+
+
+def _spread(value: Any, rows: Array, size: int) -> Any:
+    """A value of some `rows` as one of all rows, missing in the rest."""
+    if is_boxed(value):
+        return patsy.builtins.C(_spread(value.data, rows, size), value.contrast, value.levels)
+    if np.ndim(value) == 0 or len(value) != rows.size:
+        return value
+    if np.ndim(value) > 1:
+        return pd.DataFrame(np.asarray(value), rows).reindex(range(size)).to_numpy()
+    column = as_series(value).set_axis(rows)
+    whole = column.dtype.kind in "biu"  # these would become floats or objects
+    return (column.convert_dtypes() if whole else column).reindex(range(size))
 
 
 @dataclass
@@ -65,6 +85,10 @@ class _Binder(ast.NodeTransformer):
             self.given |= {each.id for each in ast.walk(loop.target) if isinstance(each, ast.Name)}
         return super().visit(node)
 
+    def _unknown(self, name: str) -> str:
+        hint = self.scope.source.absence(name)
+        return f"`{name}` is neither a column of the data nor a variable in scope.{hint}"
+
     def _constant(self, name: str, key: str) -> ast.Name:
         value = self.scope.variable(name)
         if value is not ABSENT and (name not in _STANDARD or key == name or callable(value)):
@@ -77,10 +101,9 @@ class _Binder(ast.NodeTransformer):
                 f"`{self.owner.text}` cannot call `{name}`. {_ADVICE.get(name, usual)}"
             )
         if value is ABSENT:
-            raise ValueError(
-                f"`{name}` is neither a column of the data nor a variable in scope."
-                + suggestion(name, self.scope.source.names)
-            )
+            raise ValueError(self._unknown(name))
+        if key == name and callable(value):
+            self.owner.mistaken[name] = self._unknown(name)
         if self.scope.source.holds_rows(value):
             raise ValueError(
                 f"`{self.owner.text}` reaches columns through `{name}`, where neither their rows "
@@ -150,6 +173,7 @@ class Expression:
     elementwise : whether it has only operators, which cannot mix rows
     noisy : the numbers of the noisy variables that it reads
     degree : its degree as a polynomial in them
+    mistaken : for each name of a function, such as `id`, what to say if a column was meant
     """
 
     def __init__(
@@ -164,8 +188,13 @@ class Expression:
         self.constants: dict[str, Any] = {}
         self.namespace: dict[str, Any] = {}
         self.transforms: list[_Transform] = []
+        self.mistaken: dict[str, str] = {}
+        with syntax.within_depth(text):
+            self._read(scope)
+
+    def _read(self, scope: Scope) -> None:
         identities = {syntax.identity(form): number for form, number in self.forms.items()}
-        tree = _Binder(self, scope, identities, given).visit(syntax.parse(text))
+        tree = _Binder(self, scope, identities, self.given).visit(syntax.parse(self.text))
         used = syntax.noisy_in(tree)
         self.noisy = [
             m for m in sorted(set(self.forms.values())) if syntax.PLACEHOLDER.format(m) in used
@@ -175,11 +204,14 @@ class Expression:
             bool(used) and syntax.has_jump(tree),
         )
         self.reduces = syntax.reduces(tree, set(self.columns.values()) | used)
+        self.reduces |= syntax.numbers_levels(
+            tree, lambda name: name not in self.columns or scope.source.has_fixed_levels(name)
+        )
         self.elementwise = not any(
             isinstance(node, (ast.Call, ast.Attribute, ast.Subscript)) for node in ast.walk(tree)
         )
         self.is_name = isinstance(tree, ast.Name)
-        self._code = _compile(_Stateful(self).visit(tree))
+        self._code = _compile(_Stateful(self).visit(SafeOperators(self.value_of).visit(tree)))
 
     def value_of(self, node: ast.AST) -> Any:
         """What a literal, a constant or a constant's attribute is; None for anything else."""
@@ -193,6 +225,7 @@ class Expression:
     def bind(self, columns: Any, noisy: Any) -> dict[str, Any]:
         """The names that the code needs, from exact columns by name and noisy ones by number."""
         return {
+            **operators.NAMES,
             **self.namespace,
             **{transform.name: transform.instance.item for transform in self.transforms},
             **{key: columns[name] for name, key in self.columns.items()},
@@ -201,12 +234,22 @@ class Expression:
 
     def run(self, names: dict[str, Any], code: Any = None) -> Any:
         try:
-            return eval(code or self._code, names)
+            value = eval(code or self._code, names)
         except Exception as error:  # a formula may call anything
-            text = [n for n, key in self.columns.items() if names[key].dtype.kind not in "biuf"]
-            hint = f" `{text[0]}` is not numeric: convert it with pd.to_numeric." if text else ""
-            hint += " A power is written **, not ^." * ("^" in self.text)
-            raise ValueError(f"Cannot evaluate `{self.text}`: {error}.{hint}") from error
+            raise self._failure(error, names) from error
+        for name, message in self.mistaken.items():
+            if (value.data if is_boxed(value) else value) is names[name]:
+                raise ValueError(message)
+        return value
+
+    def _failure(self, error: Exception, names: dict[str, Any]) -> ValueError:
+        message = f"Cannot evaluate `{self.text}`: {error}."
+        message += " A power is written **, not ^." * ("^" in self.text)
+        message += "".join(f" {each}" for each in self.mistaken.values() if "Did you" in each)
+        for name, key in self.columns.items():
+            if names[key].dtype.kind not in "biuf":
+                return not_numeric(name, names[key], f"{message} ")
+        return ValueError(message)
 
     def _series(self, frame: Frame, noisy: Array) -> dict[str, Any]:
         return self.bind(frame, {m: pd.Series(noisy[m]) for m in self.noisy})
@@ -222,12 +265,9 @@ class Expression:
         # patsy's transforms cannot take missing values, so they are shown only complete rows.
         if not rows.size:
             return np.full(frame.size, np.nan)
-        some = floats(
-            self.text, self.run(self._series(frame.take(rows, self.columns), noisy[:, rows]))
-        )
-        value = np.full((frame.size, *some.shape[1:]), np.nan)
-        value[rows] = some
-        return value
+        with locating(frame.labels, rows):
+            some = self.run(self._series(frame.take(rows, self.columns), noisy[:, rows]))
+        return _spread(some, rows, frame.size)
 
     def learn(self, pieces: Rows[tuple[Frame, Array]]) -> None:
         """Show each stateful transform all the rows."""
@@ -237,14 +277,18 @@ class Expression:
                 frame, noisy = piece
                 if (rows := self._complete(frame, noisy)).size:
                     names = self._series(frame.take(rows, self.columns), noisy[:, rows])
-                    self.run(names | {t.name: instance.item}, t.memorize)
+                    with locating(frame.labels, rows):
+                        self.run(names | {t.name: instance.item}, t.memorize)
                 return instance
 
             def finish(instance: Any) -> Any:
                 try:
                     instance.item.memorize_finish()
                 except KeyError:
-                    raise ValueError(f"The `data` has no rows for `{self.text}`.") from None
+                    raise ValueError(
+                        f"The `data` has no rows for `{self.text}`: none is complete in "
+                        f"{quoted(self.columns) or 'its variables'}."
+                    ) from None
                 except (ValueError, TypeError) as error:
                     raise ValueError(f"Cannot evaluate `{self.text}`: {error}") from error
                 return instance

@@ -2,14 +2,18 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from exmeasure._inputs.alignment import aligned
+from exmeasure._inputs.frames import as_frame, as_series, dimensions, library, named_columns
+from exmeasure._inputs.names import absence
 from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._types import Array
 
@@ -23,27 +27,38 @@ def is_boolean(column: Any) -> bool:
 
 
 def _for_arithmetic(column: Any) -> Any:
-    """Numbers as 64-bit NumPy values, with NaN for what is missing; anything else as it is."""
+    """Numbers as 64-bit NumPy values, with NaN for what is missing, among text too."""
     dtype = column.dtype
     if not isinstance(column, pd.Series) or dtype in (np.float64, np.int64, np.bool_):
         return column
     if isinstance(dtype, pd.CategoricalDtype):
         return column
-    if column.dtype == object and column.isna().all():
+    if dtype.kind in "OU" and column.isna().all():
         return pd.Series(np.full(len(column), np.nan))
     if dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in _NUMBER_OBJECTS:
+        # Each of pandas' types for text has its own way of comparing a missing value.
+        if dtype.kind in "OU" and column.hasnans:
+            return pd.Series(column.to_numpy(object, na_value=np.nan), dtype=object)
         return column
-    if dtype.kind in "biu" and not column.hasnans:
+    if (
+        dtype.kind in "biu"
+        and not column.hasnans
+        and not (dtype.kind == "u" and int(column.max()) >> 63)
+    ):
         return column.astype(bool if dtype.kind == "b" else np.int64)
     return pd.Series(column.to_numpy(float, na_value=np.nan))
 
 
 @dataclass
 class Frame:
-    """Some rows of the columns that a model reads, as they were given, numbered from zero."""
+    """Some rows of the columns that a model reads, as they were given, numbered from zero.
+
+    `labels` are the user's names for the rows, for messages.
+    """
 
     raw: dict[str, Any]
     size: int
+    labels: pd.Index | None = None
     _clean: dict[str, Any] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Any:
@@ -52,7 +67,8 @@ class Frame:
         return self._clean[name]
 
     def take(self, rows: Array, names: Iterable[str]) -> "Frame":
-        return Frame({name: take(self.raw[name], rows) for name in names}, rows.size)
+        labels = None if self.labels is None else self.labels[rows]
+        return Frame({name: take(self.raw[name], rows) for name in names}, rows.size, labels)
 
     def complete(self, names: Iterable[str]) -> Array:
         keep = np.ones(self.size, bool)
@@ -74,13 +90,15 @@ class Source:
         self.data = _as_mapping(data)
         self.labels = _labels(self.data)
         self.attached: dict[str, Any] = {}
+        if callable(subset):
+            subset = partial(subset, as_frame(data) if isinstance(self.data, dict) else self.data)
         self.positions = None if subset is None else self._positions(subset)
 
     def _positions(self, subset: Any) -> Array:
         numbers = pd.Series(np.arange(len(self.labels)), self.labels)
         try:
-            subset = subset(self.data) if callable(subset) else subset
-            if np.ndim(subset) == 1 and is_boolean(pd.Series(subset)):
+            subset = subset() if callable(subset) else subset
+            if dimensions(subset) == 1 and is_boolean(as_series(subset)):
                 mask = _for_arithmetic(aligned("subset", subset, self.labels))
                 return np.flatnonzero(mask == 1)
             return numbers.loc[subset].to_numpy()
@@ -103,11 +121,24 @@ class Source:
         )
         return next(folded, None)
 
+    def absence(self, name: str) -> str:
+        """Sentences on what may have been meant by a name that is no column."""
+        return absence(name, list(self.data.keys()), self.index_names)
+
+    @property
+    def index_names(self) -> list[Any]:
+        return list(self.labels.names)
+
+    def has_fixed_levels(self, name: str) -> bool:
+        """Whether a categorical column lists the same levels in all its frames."""
+        return True
+
     def is_per_row(self, value: Any) -> bool:
         """Whether a variable has a value for each row, rather than, say, knots or a look-up."""
         if isinstance(value, (pd.Series, pd.DataFrame)) and len(value) > len(self.labels) > 1:
             return bool(self.labels.isin(value.index).all())
-        listed = isinstance(value, (pd.Series, pd.DataFrame, list, np.ndarray))
+        listed = isinstance(value, (pd.Series, pd.DataFrame, list, np.ndarray, ExtensionArray))
+        listed |= library(value) in ("polars", "pyarrow") and hasattr(value, "to_numpy")
         sizes = (len(self.labels), len(self.chosen_labels))
         return listed and getattr(value, "ndim", 1) > 0 and len(value) in sizes
 
@@ -122,7 +153,7 @@ class Source:
     def attach(self, name: str, argument: str, value: Any) -> None:
         """Make `value`, given for all rows or for those of the subset, the column `name`."""
         rows, labels = self.positions, self.labels
-        if rows is not None and np.ndim(value) and len(value) == rows.size != len(labels):
+        if rows is not None and _has_rows(value) and len(value) == rows.size != len(labels):
             self.attached[name] = aligned(argument, value, labels[rows])
         else:
             self.attached[name] = self._chosen(aligned(argument, value, labels))
@@ -136,7 +167,7 @@ class Source:
         value = self.data[self.key(name)]
         if isinstance(value, pd.DataFrame) and isinstance(self.data, pd.DataFrame):
             raise ValueError(f"The data has several columns called `{name}`. Rename all but one.")
-        if np.ndim(value) == 0:
+        if not _has_rows(value):
             value = np.full(len(self.labels), value)
         return self._chosen(aligned(name, value, self.labels))
 
@@ -145,27 +176,25 @@ class Source:
         return self.labels if self.positions is None else self.labels[self.positions]
 
     def frames(self, names: Iterable[str]) -> Rows[Frame]:
-        size = len(self.labels) if self.positions is None else self.positions.size
-        return LocalRows([Frame({name: self.column(name) for name in names}, size)] if size else [])
+        labels = self.chosen_labels
+        if not len(labels):
+            return LocalRows([])
+        return LocalRows([Frame({name: self.column(name) for name in names}, len(labels), labels)])
+
+
+def _has_rows(value: Any) -> bool:
+    return isinstance(value, (list, tuple)) or dimensions(value) > 0
 
 
 def _as_mapping(data: Any) -> Any:
-    # Shallow copies, since `groups` is read later, when the caller may have sorted the original.
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if isinstance(data, Mapping):
-        return dict(data)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
-    if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which it does not require
-            return {name: data[name].to_numpy() for name in data.columns}
-    raise ValueError(
-        "`data` must be a pandas, Polars or Dask DataFrame, or a dict of arrays, not "
-        f"{type(data).__name__}."
-    )
+    columns = named_columns(data)
+    if columns is None:
+        raise ValueError(
+            "`data` must be a pandas, Polars or Dask DataFrame, or a dict of arrays, not "
+            f"{type(data).__name__}."
+        )
+    # A shallow copy, since `groups` is read later, when the caller may have sorted the original.
+    return columns.copy(deep=False) if isinstance(columns, pd.DataFrame) else columns
 
 
 def _labels(data: Any) -> pd.Index:
@@ -174,5 +203,5 @@ def _labels(data: Any) -> pd.Index:
     for value in data.values():
         if isinstance(value, pd.Series):
             return value.index
-    lengths = Counter(len(value) for value in data.values() if np.ndim(value))
+    lengths = Counter(len(value) for value in data.values() if _has_rows(value))
     return pd.RangeIndex(lengths.most_common(1)[0][0] if lengths else 1)

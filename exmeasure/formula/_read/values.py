@@ -1,21 +1,19 @@
 """What an expression evaluates to: numbers or categories, a value for each row."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import ROW, cell_error, not_numeric
 from exmeasure._inputs.checks import floats
+from exmeasure._inputs.frames import as_series
+from exmeasure._messages import suggestion
 from exmeasure._types import Array
-from exmeasure.formula._read.expression import Expression
+from exmeasure.formula._read.expression import Expression, is_boxed
 from exmeasure.formula._read.portable import Portable
 from exmeasure.formula._read.source import Frame, is_boolean
-
-_NUMBER = re.compile(r"\s*[-+−]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
-# Text with more distinct numbers than this, or with decimals, is not a set of codes.
-_MOST_CODES = 12
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def _categories(
 ) -> Categories:
     if np.ndim(data) != 1:
         raise ValueError(f"`{name}` must be a single column to be treated as categories.")
-    column = pd.Series(data)
+    column = as_series(data)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, found, ordered = column.cat.codes.to_numpy(np.intp), column.cat.categories, True
     else:
@@ -58,11 +56,14 @@ def recode(name: str, value: Categories, levels: list[Any]) -> Array:
     place = {level: j for j, level in enumerate(levels)}
     codes = np.array([*(place.get(level, -2) for level in value.levels), -1])[value.codes]
     if (codes == -2).any():
-        level = value.levels[value.codes[codes == -2][0]]
-        raise ValueError(
-            f"`{name}` has the value {level!r}, which is not among its levels {levels[:10]}. Drop "
-            "those rows, or correct the value."
+        position = int(np.argmax(codes == -2))
+        level = value.levels[value.codes[position]]
+        near = suggestion(level, levels) if isinstance(level, str) else ""
+        message = (
+            f"`{name}` has the value {level!r}{ROW}, which is not among its levels {levels[:10]}."
+            f"{near} Drop those rows, or correct the value."
         )
+        raise cell_error(message, position, codes.size)
     return codes
 
 
@@ -79,15 +80,10 @@ def numbers(name: str, value: Any, size: int) -> Array:
     _check_length(name, value, size)
     if isinstance(value, pd.Series) and value.dtype == np.float64:
         return value.to_numpy()[None]
-    if isinstance(value, pd.Series) and value.dtype.kind not in "biuf":
-        textual = isinstance(value.dtype, pd.CategoricalDtype) or value.map(type).eq(str).any()
-        value = np.array([""]) if textual else value
+    other = isinstance(value, pd.Series) and value.dtype.kind not in "biuf"
+    if other and (value.dtype == "category" or any(isinstance(cell, str) for cell in value)):
+        raise not_numeric(name, value)
     return floats(name, value).reshape(size, -1).T
-
-
-def is_boxed(value: Any) -> bool:
-    """Whether patsy's C() made it."""
-    return type(value).__module__.startswith("patsy") and hasattr(value, "contrast")
 
 
 def as_given(expression: Expression, frame: Frame, value: Any) -> Any:
@@ -115,7 +111,7 @@ def factor_value(
         return numbers(name, data, frame.size)
     if coded:
         return _categories(name, original, None, True)
-    data = pd.Series(data)
+    data = data if isinstance(data, pd.Series) else as_series(data)
     if data.dtype.kind in "mM":
         raise ValueError(
             f"`{name}` holds dates or durations. Convert it to a number, or write C({name}) for "
@@ -132,22 +128,6 @@ def factor_value(
 
 def missing_rows(value: Array | Categories) -> Array:
     return np.asarray(value.codes < 0 if isinstance(value, Categories) else np.isnan(value).any(0))
-
-
-def check_text(name: str, levels: list[Any]) -> list[str]:
-    """Refuse numbers that were read as text. A few whole ones may be codes, and get a warning."""
-    texts = [str(level) for level in levels if not isinstance(level, (bool, np.bool_))]
-    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
-    if len(numeric) <= 0.75 * len(levels):
-        return []
-    message = (
-        f"`{name}` holds numbers as text, such as {numeric[0]!r}, so each value would be a "
-        "category. Convert it with pd.to_numeric, or read the file with decimal=',' if it has "
-        f"decimal commas. If categories are meant, write C({name})."
-    )
-    if len(numeric) > _MOST_CODES or not all(text.strip().isdigit() for text in numeric):
-        raise ValueError(message)
-    return [message]
 
 
 def check_row_by_row(expression: Expression, frame: Frame, noisy: Array, why: str) -> None:
