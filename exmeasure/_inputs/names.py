@@ -10,9 +10,14 @@ from exmeasure._messages import nearest, quoted
 _SEPARATORS = (";", "\t", ",", "|", " ")
 
 
-def _offer(column: str) -> str:
-    plain = column.isidentifier() and not keyword.iskeyword(column)
-    return f" Did you mean `{column}`?" + f" A formula writes it as Q({column!r})." * (not plain)
+def offer(name: str, columns: Sequence[str]) -> str:
+    """A sentence that offers the nearest column, if one is near."""
+    # A formula breaks a name such as Sepal.Length, or age (years), at its first mark.
+    longer = (text for text in columns if re.match(rf"\W*{re.escape(name)}\W", text, re.IGNORECASE))
+    if not (near := nearest(name, columns) or next(longer, None)):
+        return ""
+    plain = near.isidentifier() and not keyword.iskeyword(near)
+    return f" Did you mean `{near}`?" + f" A formula writes it as Q({near!r})." * (not plain)
 
 
 def _unsplit(name: str, columns: Sequence[str]) -> str:
@@ -36,12 +41,8 @@ def absence(name: str, columns: Sequence[Any], index: Sequence[Any] = ()) -> str
     texts = [column for column in columns if isinstance(column, str)]
     if name in index:
         return " It is in the data's index; make it a column with reset_index()."
-    if unsplit := _unsplit(name, texts):
-        return unsplit
-    # A formula breaks a name such as Sepal.Length, or age (years), at its first mark.
-    longer = (text for text in texts if re.match(rf"\W*{re.escape(name)}\W", text, re.IGNORECASE))
-    if near := nearest(name, texts) or next(longer, None):
-        return _offer(near)
+    if hint := _unsplit(name, texts) or offer(name, texts):
+        return hint
     if not columns:
         return ""
     unnamed = len(texts) < len(columns) or any(text.startswith("Unnamed: ") for text in texts[1:])

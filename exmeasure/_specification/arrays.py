@@ -135,9 +135,9 @@ def from_arrays(
     gaps |= {role: np.isnan(values) for role, values in columns.items()}
     incomplete = [label for label, gap in gaps.items() if gap.any()]
     if incomplete and missing != "drop":
-        first = in_row(labels, int(gaps[incomplete[0]].argmax()))
+        first = in_row(labels, int(np.any(list(gaps.values()), axis=0).argmax()))
         raise ValueError(
-            f"There are missing values in {quoted(incomplete)}, as{first}. Use missing='drop'."
+            f"There are missing values in {quoted(incomplete)}, first{first}. Use missing='drop'."
         )
     keep = ~np.any(list(gaps.values()), axis=0) & (columns.get("weights", 1.0) != 0)
     if not keep.any():

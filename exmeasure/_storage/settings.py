@@ -5,6 +5,7 @@ A setting's key is its path of attributes, such as "use_t" or "model.data.xnames
 
 import functools
 import json
+from contextvars import ContextVar
 from typing import Any
 
 from exmeasure._messages import warn
@@ -18,6 +19,7 @@ _ATTRIBUTES = {"<names>": "_names"}
 # The rows, and the objects that lead to them, are saved by the schema.
 _SKIPPED = ("model", "data", "endog", "exog")
 _ABSENT = object()
+_UNDER_WAY: ContextVar[tuple[int, ...]] = ContextVar("under_way", default=())
 
 
 def _owner(item: Any, key: str) -> tuple[Any, str]:
@@ -43,14 +45,20 @@ def _is_cached(item: Any, name: str) -> bool:
 
 def changed(item: Any, twin: Any) -> State:
     """The settings in which `item` differs from its `twin`."""
-    found = {}
-    for key in _keys(item):
-        value, usual = getattr(*_owner(item, key)), getattr(*_owner(twin, key), _ABSENT)
-        try:
-            if value is not usual and _fingerprint(value) != _fingerprint(usual):
-                found[key] = value
-        except (ValueError, RecursionError):
-            warn([f"The attribute `{key}` cannot be saved or copied, and is left out."])
+    if id(item) in _UNDER_WAY.get():
+        raise ValueError("An attribute holds the object that it belongs to.")
+    found, lost, token = {}, [], _UNDER_WAY.set((*_UNDER_WAY.get(), id(item)))
+    try:
+        for key in _keys(item):
+            value, usual = getattr(*_owner(item, key)), getattr(*_owner(twin, key), _ABSENT)
+            try:
+                if value is not usual and _fingerprint(value) != _fingerprint(usual):
+                    found[key] = value
+            except (ValueError, RecursionError):
+                lost.append(key)
+    finally:
+        _UNDER_WAY.reset(token)
+    warn(f"The attribute `{key}` cannot be saved or copied, and is left out." for key in lost)
     return found
 
 

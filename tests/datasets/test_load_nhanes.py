@@ -156,6 +156,20 @@ def test_a_file_cut_short_in_its_header_or_within_a_record_is_refused(folder):
             vitamin_d.load_nhanes(folder)
 
 
+@pytest.mark.parametrize("others", [1, 11])
+def test_a_file_cut_at_the_end_of_a_record_but_within_a_row_is_refused(folder, others):
+    path, row = folder / "VID_F.xpt", 8 * (2 + others)
+    columns = {"SEQN": range(1, 31), "LBXVIDMS": 50} | {f"OTHER{j}": 1 for j in range(others)}
+    write_xport(path, columns)
+    whole = path.read_bytes()
+    assert len(vitamin_d.load_nhanes(folder)) == 2
+    start = whole.index(b"HEADER RECORD*******OBS") + 80
+    for length in (n for n in range(start, len(whole), 80) if (n - start) % row):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="unfinished download"):
+            vitamin_d.load_nhanes(folder)
+
+
 @pytest.mark.parametrize("max_intake", [0, -1, np.nan])
 def test_cut_must_be_positive(folder, max_intake):
     with pytest.raises(ValueError, match="max_intake=None"):

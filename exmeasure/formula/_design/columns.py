@@ -48,6 +48,18 @@ def _shape(name: str, glimpses: Sequence[int | UsedLevels], doubts: list[str]) -
     return shape
 
 
+def _response_shape(
+    name: str, glimpses: Sequence[int | UsedLevels], doubts: list[str]
+) -> FactorShape:
+    """Stray text can make more than two categories of a response, and no model takes those."""
+    found: list[str] = []
+    shape = _shape(name, glimpses, found)
+    if found and not shape.ordered and len(shape.levels or ()) > 2:
+        raise ValueError(f"The response `{name}` is not numeric. {found[0]}")
+    doubts += found
+    return shape
+
+
 def _no_rows(plan: Plan, frames: Rows[FrameValues], surprises: Counter[str]) -> ValueError:
     start, names = "The `data` has no rows to fit", [name.strip("<>") for name in plan.columns]
     filled = frames.collect(
@@ -115,11 +127,9 @@ def summarise_columns(plan: Plan, frames: Rows[FrameValues]) -> ColumnSummary:
     doubts = [f"{what} in {count} rows." for what, count in surprises.items()]
     dropped = sum(part.size - part.used for part in parts)
     parts = [part for part in parts if part.used]
-    shapes = [
-        _shape(each.text, [part.glimpses[j] for part in parts], doubts)
-        for j, each in enumerate(plan.response + plan.factors)
-    ]
-    response, factors = shapes[: len(plan.response)], shapes[len(plan.response) :]
+    glimpses = zip(*(part.glimpses for part in parts), strict=True)
+    response = [_response_shape(each.text, next(glimpses), doubts) for each in plan.response]
+    factors = [_shape(each.text, next(glimpses), doubts) for each in plan.factors]
     _check_size(plan, factors, sum(part.used for part in parts), isinstance(frames, LocalRows))
     for label, shape in zip(plan.labels, factors, strict=True):
         if shape.levels is not None and len(shape.levels) == 1:

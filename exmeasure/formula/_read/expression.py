@@ -108,6 +108,7 @@ class _Binder(ast.NodeTransformer):
             raise ValueError(
                 f"`{self.owner.text}` reaches columns through `{name}`, where neither their rows "
                 f"nor their errors can be followed. Put them in the data, and write x for {name}.x."
+                + self.scope.source.near(name)
             )
         self.owner.namespace[key] = value
         return ast.Name(key, ast.Load())
@@ -173,6 +174,7 @@ class Expression:
     elementwise : whether it has only operators, which cannot mix rows
     noisy : the numbers of the noisy variables that it reads
     degree : its degree as a polynomial in them
+    hint : the column that may have been meant, if the text is the name of some other variable
     mistaken : for each name of a function, such as `id`, what to say if a column was meant
     """
 
@@ -211,6 +213,7 @@ class Expression:
             isinstance(node, (ast.Call, ast.Attribute, ast.Subscript)) for node in ast.walk(tree)
         )
         self.is_name = isinstance(tree, ast.Name)
+        self.hint = scope.source.near(self.text) if self.is_name and self.constants else ""
         self._code = _compile(_Stateful(self).visit(SafeOperators(self.value_of).visit(tree)))
 
     def value_of(self, node: ast.AST) -> Any:

@@ -13,7 +13,7 @@ from pandas.api.extensions import ExtensionArray
 
 from exmeasure._inputs.alignment import aligned
 from exmeasure._inputs.frames import as_frame, as_series, dimensions, library, named_columns
-from exmeasure._inputs.names import absence
+from exmeasure._inputs.names import absence, offer
 from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._types import Array
 
@@ -124,6 +124,10 @@ class Source:
     def absence(self, name: str) -> str:
         """Sentences on what may have been meant by a name that is no column."""
         return absence(name, list(self.data.keys()), self.index_names)
+
+    def near(self, name: str) -> str:
+        """A sentence that offers a column with a similar name, if there is one."""
+        return offer(name, self.names)
 
     @property
     def index_names(self) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exmeasure._inputs.cells import ROW, cell_error, not_numeric
+from exmeasure._inputs.cells import ROW, cell_error, first_bad, not_numeric
 from exmeasure._inputs.checks import floats
 from exmeasure._inputs.frames import as_series
 from exmeasure._messages import suggestion
@@ -67,11 +67,11 @@ def recode(name: str, value: Categories, levels: list[Any]) -> Array:
     return codes
 
 
-def _check_length(name: str, value: Any, size: int) -> None:
+def _check_length(name: str, value: Any, size: int, hint: str = "") -> None:
     if np.ndim(value) not in (1, 2) or len(value) != size:
         raise ValueError(
             f"`{name}` must have a value for each of {size} rows, but has shape {np.shape(value)}. "
-            "Make it a column of the data."
+            f"Make it a column of the data.{hint}"
         )
 
 
@@ -92,13 +92,16 @@ def as_given(expression: Expression, frame: Frame, value: Any) -> Any:
 
 
 def factor_value(
-    expression: Expression, frame: Frame, noisy: Array, coded: bool = False
+    expression: Expression, frame: Frame, noisy: Array, coded: bool | None = None
 ) -> Array | Categories:
-    """Numbers, or categories wherever patsy would see them or they are known to be `coded`."""
+    """Numbers, or categories wherever patsy would see them or they are known to be `coded`.
+
+    Text is refused if the values are known not to be.
+    """
     name, value = expression.text, expression.evaluate(frame, noisy)
     boxed = is_boxed(value)
     data = value.data if boxed else value
-    _check_length(name, data, frame.size)
+    _check_length(name, data, frame.size, expression.hint)
     original = as_given(expression, frame, data)
     if boxed:
         named = value.contrast is None or isinstance(getattr(value.contrast, "reference", 0), str)
@@ -117,6 +120,8 @@ def factor_value(
             f"`{name}` holds dates or durations. Convert it to a number, or write C({name}) for "
             "categories."
         )
+    if coded is False and data.dtype.kind in "OU" and first_bad(data):
+        raise not_numeric(name, data, f"`{name}` held numbers in the data of the fit. Here ")
     if data.dtype.kind in "iufc" and not is_boolean(pd.Series(original)):
         return numbers(name, data, frame.size)
     if data.dtype == object and not pd.api.types.is_hashable(data.iloc[0]):
