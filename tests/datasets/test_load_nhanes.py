@@ -162,7 +162,7 @@ def test_a_file_cut_at_the_end_of_a_record_but_within_a_row_is_refused(folder, o
     columns = {"SEQN": range(1, 31), "LBXVIDMS": 50} | {f"OTHER{j}": 1 for j in range(others)}
     write_xport(path, columns)
     whole = path.read_bytes()
-    assert len(vitamin_d.load_nhanes(folder)) == 2
+    assert len(vitamin_d.load_nhanes(folder)) == 3
     start = whole.index(b"HEADER RECORD*******OBS") + 80
     for length in (n for n in range(start, len(whole), 80) if (n - start) % row):
         path.write_bytes(whole[:length])

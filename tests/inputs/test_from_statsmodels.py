@@ -54,6 +54,7 @@ def test_every_family_is_listed():
 
 
 @quiet
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_link_gives_the_fit_of_statsmodels_or_is_refused(name):
     (response, options, least), honoured = FAMILIES[name], 0

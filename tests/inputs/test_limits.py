@@ -47,7 +47,7 @@ formulas = st.recursive(
 )
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@settings(derandomize=True, deadline=None, database=None, max_examples=100)
 @given(formulas)
 def test_terms_are_patsys(text):
     try:

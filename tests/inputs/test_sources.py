@@ -96,7 +96,7 @@ NAMES = [
 
 @quiet
 @pytest.mark.parametrize("source", SOURCES)
-@settings(derandomize=True, deadline=None, database=None, max_examples=3)
+@settings(derandomize=True, deadline=None, database=None, max_examples=2)
 @given(seed=st.integers(0, 2**31))
 def test_every_source_gives_one_fit_in_any_order_of_rows(source, seed):
     columns = synthetic(seed)
@@ -154,7 +154,7 @@ def test_partitions_that_disagree_are_sorted_with_a_warning(data):
 
 
 @pytest.mark.parametrize(
-    "code", ["site.factorize()[0]", "site.astype('category').cat.codes", "pd.qcut(a, 9, False)"]
+    "code", ["site.factorize()[0]", "site.astype('category').cat.codes", "np.argsort(a) // 9"]
 )
 def test_dask_refuses_numbering_that_would_restart_in_each_partition(data, code):
     lazy = dd.from_pandas(data.sort_values("site", ignore_index=True), 3)

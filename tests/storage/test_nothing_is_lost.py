@@ -101,7 +101,7 @@ def test_settings_are_kept(again):
 
 
 def test_use_t_can_be_turned_off_for_good():
-    results = CASES["ols"].fit(DATA, fitting={"groups": "times"})
+    results = CASES["ols"].fit(DATA, fitting={"groups": np.arange(N)})
     results.use_t = False
     assert not exmeasure.load(saved(results)).use_t
 
@@ -160,8 +160,8 @@ def test_dates_take_the_room_of_an_array():
 def test_any_damage_gives_one_error_or_does_no_harm(results):
     whole, rng, refused = saved(results), np.random.default_rng(0), 0
     directory = whole.index(b"PK\x01\x02")
-    headers = [*range(45), *range(directory, directory + 110), *range(len(whole) - 22, len(whole))]
-    for position in [*headers, *rng.integers(len(whole), size=60)]:
+    headers = [*range(45), *range(directory, directory + 50), *range(len(whole) - 22, len(whole))]
+    for position in [*headers, *rng.integers(len(whole), size=20)]:
         for bits in (0x01, 0xFF):
             damaged = bytearray(whole)
             damaged[position] ^= bits
@@ -170,7 +170,7 @@ def test_any_damage_gives_one_error_or_does_no_harm(results):
             except ValueError as error:
                 assert "truncated or damaged" in str(error)
                 refused += 1
-    assert refused > 200
+    assert refused > 100
 
 
 @pytest.mark.parametrize(

@@ -56,16 +56,24 @@ class _Evaluator(Evaluator):
         return IntermediateExpr(added, whole.origin, removed, terms)
 
     def _factor_sets(self, tree: Any) -> set[frozenset]:
-        return {frozenset(f.code for f in term.factors) for term in self.eval(tree).terms}
+        """The terms as plain sets, which multiply far faster than patsy's."""
+        if tree.type in (":", "*"):
+            left, right = map(self._factor_sets, tree.args)
+            terms = _products(left, right) | (left | right if tree.type == "*" else set())
+        elif tree.type == "**":
+            power = str(getattr(tree.args[1].token, "extra", ""))
+            terms = base = self._factor_sets(tree.args[0])
+            for _ in range(1, min(len(base), int(power) if power.isdecimal() else 0)):
+                terms = _products(base, terms)
+        else:
+            terms = {frozenset(f.code for f in term.factors) for term in self.eval(tree).terms}
+        _check_count(terms)
+        return terms
 
     def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
         if id(tree) not in self.known:
-            if tree.type in (":", "*"):
-                _products(*map(self._factor_sets, tree.args))
-            elif tree.type == "**" and str(getattr(tree.args[1].token, "extra", "")).isdecimal():
-                terms = base = self._factor_sets(tree.args[0])
-                for _ in range(1, min(len(base), int(tree.args[1].token.extra))):
-                    terms = _products(base, terms)
+            if tree.type in (":", "*", "**"):
+                self._factor_sets(tree)
             self.known[id(tree)] = super().eval(tree, require_evalexpr)
         return self.known[id(tree)]
 
