@@ -25,8 +25,8 @@ from exmeasure._rows.pieces import quietly
 from exmeasure._specification.arrays import from_arrays
 from exmeasure._specification.family import ModelFamily
 from exmeasure._specification.specification import Specification
-from exmeasure._storage import archive, schema
-from exmeasure._storage.migrations import read_current
+from exmeasure._storage import archive, schema, settings
+from exmeasure._storage.migrations import reading_current
 from exmeasure._types import Array
 from exmeasure.formula._design.build import Request, specify
 from exmeasure.formula._read.plan import Mean
@@ -168,6 +168,10 @@ class ExtrapolationModel(LikelihoodModel):
         """The Hessian of `loglike`."""
         return self._derivatives(params, lam).hessian
 
+    def information(self, params: Any, lam: float = 0.0) -> Array:
+        """Minus `hessian`: the observed information of the smoothed loss."""
+        return -self.hessian(params, lam)
+
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean under `params`, at the model's own rows or at a design matrix."""
         family, layout = self._spec.family, self._spec.layout
@@ -282,11 +286,14 @@ class ExtrapolationModel(LikelihoodModel):
         if self._spec.data is not None:
             self._spec.data.table("Copying or pickling a model")
         stored = io.BytesIO()
-        archive.write({"specification": schema.SPECIFICATION.stored(self._spec)}, stored)
+        state = {"specification": schema.SPECIFICATION.stored(self._spec)}
+        archive.write(state | {"settings": settings.changed(self, self._of(self._spec))}, stored)
         return stored.getvalue()
 
     def __setstate__(self, stored: bytes) -> None:
-        self._adopt(schema.SPECIFICATION.restored(read_current(stored)["specification"]))
+        with reading_current(stored) as state:
+            self._adopt(schema.SPECIFICATION.restored(state["specification"]))
+            settings.apply(self, state.get("settings", {}))
 
 
 def formula_model(

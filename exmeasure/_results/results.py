@@ -20,7 +20,7 @@ from exmeasure._results.prediction import Prediction, rows_to_predict
 from exmeasure._results.sensitivity import sensitivity_frame
 from exmeasure._results.summary import summarise
 from exmeasure._specification.specification import Specification
-from exmeasure._storage import archive, schema
+from exmeasure._storage import archive, schema, settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,6 +54,7 @@ class ExtrapolationResults(CorrectedEstimates):
         fit = self._fit.extrapolated(extrapolant, self._coef_names)
         options = replace(self._options, method="extrapolate", extrapolant=extrapolant)
         results = type(self)(self.model, self._spec, options, fit)
+        results.use_t = self.use_t
         warn(results._doubts)
         return results
 
@@ -183,9 +184,12 @@ class ExtrapolationResults(CorrectedEstimates):
         """
         return self._fit_plot(self, variable, alpha).draw(ax)
 
+    def _untouched(self, spec: Specification) -> "ExtrapolationResults":
+        return type(self)(self.model._of(spec), spec, self._options, self._fit)
+
     def _without_rows(self) -> "ExtrapolationResults":
-        spec = replace(self._spec, data=None)
-        light = type(self)(self.model._of(spec), spec, self._options, self._fit)
+        light = self._untouched(replace(self._spec, data=None))
+        settings.apply(light, settings.changed(self, self._untouched(self._spec)))
         light._omegas = self._omegas
         return light
 
@@ -220,6 +224,7 @@ class ExtrapolationResults(CorrectedEstimates):
             "options": schema.OPTIONS.stored(self._options),
             "fit": schema.FIT.stored(self._fit),
             "omegas": self._omegas,
+            "settings": settings.changed(self, self._untouched(self._spec)),
         }
         archive.write(state, fname)
 

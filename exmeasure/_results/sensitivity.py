@@ -31,7 +31,9 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
     def refit(scale: float) -> CorrectedEstimates:
         changed = problem.changed(lambda objective: objective.rescaled(scale))
         fit = fit_problem(changed, options, Progress(), naive)
-        return type(results)(results.model, spec, options, fit)
+        other = type(results)(results.model, spec, options, fit)
+        other.use_t = results.use_t
+        return other
 
     def rows(scale: float) -> pd.DataFrame:
         try:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import locating
 from exmeasure._measurement.variables import RESPONSE, NoisyVariables
 from exmeasure._messages import check_choice, warn
 from exmeasure._rows.pieces import Rows, quietly
@@ -117,7 +118,8 @@ def specify(
     _learn_transforms(plan, frames)
 
     def reader(frame: Frame) -> FrameValues:
-        return read_frame(plan, frame, drop, partitioned)
+        with locating(frame.labels):
+            return read_frame(plan, frame, drop, partitioned)
 
     values = frames.map(lambda frame: [reader(frame)])
     columns, name = summarise_columns(plan, values), plan.response_name

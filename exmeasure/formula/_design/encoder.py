@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import locating
 from exmeasure._inputs.checks import role_columns
 from exmeasure._measurement.replicates import row_means
 from exmeasure._messages import quoted
@@ -175,6 +176,7 @@ class FormulaEncoder:
             if scope.source.key(name) is None and not usable:
                 raise ValueError(
                     f"Prediction needs true values of `{name}`. Add that column to `exog`."
+                    + scope.source.absence(name)
                 )
             found.append([role_expression(name, name, scope)] if scope.source.key(name) else usable)
         return found
@@ -207,12 +209,15 @@ class FormulaEncoder:
             name for e in [*exact, *(e for each in variables for e in each)] for name in e.columns
         }
         if absent := sorted(name.strip("<>") for name in needed if source.key(name) is None):
-            raise ValueError(f"Prediction needs {quoted(absent)}. Add that to `exog`.")
+            raise ValueError(
+                f"Prediction needs {quoted(absent)}. Add that to `exog`.{source.absence(absent[0])}"
+            )
         frame = Frame({name: source.column(name) for name in needed}, len(source.labels))
         if not frame.size:
             none = np.zeros((0, 0))
             return NewRows(Table(none, none, none, none), source.labels, np.zeros(0, bool))
-        table, complete = quietly(self._new_table, frame, variables, extra, levels)
+        with locating(source.labels):
+            table, complete = quietly(self._new_table, frame, variables, extra, levels)
         return NewRows(table, source.labels, complete)
 
     def _new_table(

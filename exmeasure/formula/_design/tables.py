@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exmeasure._inputs.alignment import aligned, label_codes
+from exmeasure._inputs.cells import locating
 from exmeasure._inputs.checks import role_columns
 from exmeasure._inputs.covariance_options import LABEL_KEYWORDS
 from exmeasure._measurement.response import correlated, limits
@@ -23,7 +24,7 @@ from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.roles import numbered, role_expression
 from exmeasure.formula._read.scope import Scope
 from exmeasure.formula._read.source import Frame, Source
-from exmeasure.formula._read.values import recode
+from exmeasure.formula._read.values import as_given, recode
 from exmeasure.formula._read.variables import no_noise
 
 
@@ -96,8 +97,9 @@ class TableMaker:
             if role.labels:
                 chosen, levels[name] = map(list, zip(*map(numbered, chosen), strict=True))
             roles[name] = role.column(chosen)
-        error, columns = self._error(values)
-        columns |= role_columns(roles) | self._response(values)
+        with locating(values.frame.labels, rows):
+            error, columns = self._error(values)
+            columns |= role_columns(roles) | self._response(values)
         table = self.encoder.table(values.frame, rows, values.factors, values.noisy[:, rows])
         table = replace(table, error=error, columns=columns)
         return self._with_response_loadings(table, values), levels
@@ -124,7 +126,8 @@ def local_data(source: Source, rows: Any, table: Table) -> Data:
 
 
 def _labels(keyword: str, expression: Expression, frame: Frame) -> Any:
-    return aligned(keyword, expression.evaluate(frame, no_noise(frame)), pd.RangeIndex(frame.size))
+    labels = as_given(expression, frame, expression.evaluate(frame, no_noise(frame)))
+    return aligned(keyword, labels, pd.RangeIndex(frame.size))
 
 
 def _hashes(keyword: str, labels: pd.Series) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import ROW, cell_error, locating
 from exmeasure._inputs.checks import check_finite
 from exmeasure._measurement.replicates import row_means
 from exmeasure._messages import quoted
@@ -41,7 +42,8 @@ class FrameValues:
 
 
 def with_noisy(plan: Plan, frame: Frame) -> tuple[list[Array], Array]:
-    measured = [variable.measure(frame) for variable in plan.variables]
+    with locating(frame.labels):
+        measured = [variable.measure(frame) for variable in plan.variables]
     return measured, np.array(list(map(row_means, measured))).reshape(-1, frame.size)
 
 
@@ -97,18 +99,19 @@ def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> Frame
                 surprises[surprise] = gap.sum()
     if not drop and not keep.all():
         incomplete = quoted(name for name, gap in gaps.items() if gap.any())
-        raise ValueError(
-            f"There are missing values in {incomplete}. Fill them, or use missing='drop'."
+        message = f"There are missing values in {incomplete}, first{ROW}."
+        raise cell_error(
+            f"{message} Fill them, or use missing='drop'.", int(keep.argmin()), frame.size
         )
     if "weights" in roles:
         keep &= roles["weights"][0] != 0
     rows = slice(None) if keep.all() else keep
     for each, value in zip(plan.factors, factors, strict=True):
         if not isinstance(value, Categories):
-            check_finite(each.text, value[:, rows])
+            check_finite(each.text, value if keep.all() else np.where(keep, value, 0))
     for name in plan.function.columns if plan.function else ():
         if frame[name].dtype.kind == "f":
-            check_finite(name, np.asarray(frame[name])[rows])
+            check_finite(name, np.where(keep, np.asarray(frame[name]).T, 0))
     return FrameValues(
         frame, response, factors, measured, noisy, stated, roles, rows, int(keep.sum()), surprises
     )

@@ -12,6 +12,7 @@ from exmeasure._inputs.checks import (
     checked_error_cov,
     floats,
     ordered_error_cov,
+    with_labels,
 )
 from exmeasure._measurement.source import ErrorSource, Measurements
 from exmeasure._measurement.variables import SOURCES
@@ -139,7 +140,7 @@ class JointCovariance:
                 if declarations
                 else "`error_cov` needs noisy variables: mark them in the formula, as in me(a)."
             )
-        if isinstance(error_cov, pd.DataFrame):
+        if isinstance(error_cov := with_labels(error_cov, names), pd.DataFrame):
             plain = {
                 getattr(parse(declarations[m].code), "id", None): declarations[m].name
                 for m in members
