@@ -33,7 +33,9 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
         changed = problem.changed(lambda objective: objective.rescaled(scale))
         fit = fit_problem(changed, options, Progress(), naive)
         family = spec.family.with_statistics(changed, options, fit)
-        return type(results)(results.model, replace(spec, family=family), options, fit)
+        other = type(results)(results.model, replace(spec, family=family), options, fit)
+        other.use_t = results.use_t
+        return other
 
     def rows(scale: float) -> pd.DataFrame:
         try:

@@ -201,6 +201,7 @@ def ex_gam(
     family: Any = None,
     alpha: Any = None,
     error_cov: Any = None,
+    validation: Any = None,
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -237,5 +238,5 @@ def ex_gam(
         raise ValueError("`exposure` is for the Poisson `family`. Use `offset` instead.")
     own: Any = Scope.capture(Source({}), eval_env).variables
     variables = ChainMap({SMOOTH_CALL: True}, own)
-    request = Request(formula, data, subset, missing, variables, error_cov, weights)
+    request = Request(formula, data, subset, missing, variables, error_cov, weights, validation)
     return formula_model(additive, request, offset=offset, exposure=exposure)

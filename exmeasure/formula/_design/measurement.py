@@ -16,17 +16,33 @@ from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import Table
 from exmeasure._types import Array
 from exmeasure.formula._design.encoder import FormulaEncoder
+from exmeasure.formula._design.levels import UsedLevels, categorical_shape
 from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.source import Frame
-from exmeasure.formula._read.validation.categories import labels_of, level_numbers
+from exmeasure.formula._read.validation.categories import Category, labels_of, level_numbers
 from exmeasure.formula._read.validation.comparisons import Comparison
 from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value
 from exmeasure.formula._read.variables import no_noise, one_column
 
 # A numeric `by` of a misclassified column with more values than this is no set of groups.
 _MOST_GROUPS = 12
+_MOST_LEVELS = 25
+
+
+def _levels(category: Category, values: Rows[FrameValues]) -> list[Any]:
+    """Those in the rows used, in the order in which the design has them."""
+    parts = values.collect(
+        lambda v: UsedLevels.of(labels_of(category.recorded, v.frame), v.rows, v.frame.labels)
+    )
+    levels = categorical_shape(category.name, parts, []).levels or []
+    if not 2 <= len(levels) <= _MOST_LEVELS:
+        raise ValueError(
+            f"mc() is for a column with 2 to {_MOST_LEVELS} levels, but `{category.name}` has "
+            f"{len(levels)}." + " For a continuous variable, use me()." * (len(levels) > 2)
+        )
+    return levels
 
 
 def declared_rates(
@@ -35,7 +51,7 @@ def declared_rates(
     """The misclassified columns, with the rates that are stated."""
     rates, names = [], {each.name for each in plan.categories}
     for each in plan.categories:
-        levels = each.levels(values.map(lambda v: [(v.frame, v.rows)]))
+        levels = _levels(each, values)
         response = any(each.name in e.columns for e in plan.response)
         found = Rates(each.name, levels, response=response)
         rates.append(replace(found, values=each.stated(levels)).checked() if each.rates else found)

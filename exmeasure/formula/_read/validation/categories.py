@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from exmeasure._measurement.validation.rates import binary_matrix, labelled_matrix
-from exmeasure._rows.pieces import Rows
 from exmeasure._types import Array
 from exmeasure.formula._parse.categories import Misclassification
 from exmeasure.formula._read.expression import Expression
@@ -15,8 +14,6 @@ from exmeasure.formula._read.scope import Scope
 from exmeasure.formula._read.source import Frame
 from exmeasure.formula._read.values import Categories, factor_value
 from exmeasure.formula._read.variables import no_noise
-
-_MOST_LEVELS = 25
 
 
 @dataclass(frozen=True)
@@ -43,24 +40,6 @@ class Category:
             rates[key] = expression.run(expression.bind({}, {}))
         return cls(next(iter(recorded.columns)), recorded, rates)
 
-    def levels(self, pieces: Rows[tuple[Frame, Any]]) -> list[Any]:
-        """Those in the chosen rows of the frames, in the order in which the design has them."""
-
-        def seen(piece: tuple[Frame, Any]) -> tuple[list[Any], list[Any], bool]:
-            value = labels_of(self.recorded, piece[0])
-            used = [value.levels[j] for j in np.unique(value.codes[piece[1]])[: _MOST_LEVELS + 1]]
-            return used, value.levels if value.ordered else used, value.ordered
-
-        parts = pieces.collect(seen)
-        used = {level for part in parts for level in part[0]}
-        if not 2 <= len(used) <= _MOST_LEVELS:
-            raise ValueError(
-                f"mc() is for a column with 2 to {_MOST_LEVELS} levels, but `{self.name}` has "
-                + ("one." if len(used) < 2 else "more. For a continuous variable, use me().")
-            )
-        listed = list(dict.fromkeys(level for part in parts for level in part[1] if level in used))
-        return listed if parts[0][2] else sorted(listed, key=lambda v: (isinstance(v, str), v))
-
     def stated(self, levels: list[Any]) -> Array:
         """The (1, levels, levels) rates."""
         if "matrix" in self.rates:
@@ -74,7 +53,7 @@ class Category:
             column = pd.Series(pd.Categorical.from_codes(codes, levels, dtype.ordered))
         else:
             column = pd.Series(levels).take(codes).reset_index(drop=True)
-        return Frame(frame.raw | {self.name: column}, frame.size)
+        return Frame(frame.raw | {self.name: column}, frame.size, frame.labels)
 
 
 def labels_of(expression: Expression, frame: Frame) -> Categories:
