@@ -17,7 +17,7 @@ import exmeasure.formula.api as smf
 from benchmarks import simex
 from benchmarks.harness import DOCS, Report, arguments, chosen
 from benchmarks.problems import PROBLEMS, Problem
-from exmeasure.losses._smoothing import _table
+from exmeasure.losses._tables import clear_tables
 
 SIGMA, SIZES = 0.5, (1000, 10_000, 100_000, 1_000_000)
 # With this many entries the rivals take minutes, so some are left to --budget inf.
@@ -45,7 +45,7 @@ def measure(work: Callable[[], Any]) -> tuple[float, float]:
     times, peak = [time.perf_counter() - began], tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     while sum(times) < (3 if times[0] > 0.3 else 0.6) and len(times) < 25:
-        _table.cache_clear()  # a second fit of the same data must not reuse the first's tables
+        clear_tables()  # a second fit of the same data must not reuse the first's tables
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)

@@ -1,7 +1,7 @@
 """What every loss provides."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,25 @@ from exmeasure._types import Array, PerRow
 
 #: K and its first four derivatives in eta.
 Kernel: TypeAlias = Sequence[PerRow] | Array
+
+
+class LazyKernel(Sequence[Array]):
+    """A kernel whose members are computed when first read, as many passes need only K1 and K2."""
+
+    def __init__(self, member: Callable[[int], Array]) -> None:
+        self.member = member
+        self.known: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return 5
+
+    def __getitem__(self, index: Any) -> Any:
+        order = range(5)[index]
+        if isinstance(order, range):
+            return [self[each] for each in order]
+        if order not in self.known:
+            self.known[order] = self.member(order)
+        return self.known[order]
 
 
 class Loss:

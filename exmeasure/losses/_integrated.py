@@ -1,12 +1,14 @@
 """Likelihoods whose kernel has no closed form."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from exmeasure._messages import check_between
 from exmeasure._types import Array, PerRow
-from exmeasure.losses._base import Kernel, LogLink, Loss
-from exmeasure.losses._smoothing import smooth
+from exmeasure.losses._base import Kernel, LazyKernel, LogLink, Loss
+from exmeasure.losses._tables import smooth
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -34,6 +36,11 @@ def _minus_log_gumbel(x: Array) -> tuple[Array, Array, Array]:
     return np.maximum(-40 - x, 0) - np.log(chance), -ratio, ratio * (rate / chance - 1)
 
 
+def _less_linear(k: Sequence[Array], y: Array, eta: Array) -> Kernel:
+    """The kernel `k`, less that of y eta."""
+    return LazyKernel(lambda j: k[j] if j > 1 else k[j] - (y if j else y * eta))
+
+
 class Binomial(Loss):
     """A loss for a binary response or a proportion."""
 
@@ -51,8 +58,7 @@ class Logit(Binomial):
     """Logistic regression: ``log(1 + exp(eta)) - y * eta``."""
 
     def kernel(self, y: Array, eta: Array, s: PerRow) -> Kernel:
-        value, slope, *rest = smooth(_softplus, eta, s)
-        return [value - y * eta, slope - y, *rest]
+        return _less_linear(smooth(_softplus, eta, s), y, eta)
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         mean = special.expit(eta)
@@ -66,9 +72,9 @@ class Probit(Binomial):
         sign = 2 * y - 1
         if np.all(np.abs(sign) == 1):
             k = smooth(_minus_log_ndtr, sign * eta, s)
-            return k[0], sign * k[1], k[2], sign * k[3], k[4]
+            return LazyKernel(lambda j: sign * k[j] if j % 2 else k[j])
         up, down = smooth(_minus_log_ndtr, eta, s), smooth(_minus_log_ndtr, -eta, s)
-        return [y * up[j] + (-1) ** j * (1 - y) * down[j] for j in range(5)]
+        return LazyKernel(lambda j: y * up[j] + (-1) ** j * (1 - y) * down[j])
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return special.ndtr(eta), np.exp(-eta * eta / 2 - _LOG_ROOT_TWO_PI)
@@ -79,7 +85,8 @@ class CLogLog(Binomial):
 
     def kernel(self, y: Array, eta: Array, s: PerRow) -> Kernel:
         failure = (1 - y) * np.exp(np.where(y < 1, eta + s / 2, 0.0))
-        return [y * success + failure for success in smooth(_minus_log_gumbel, eta, s)]
+        success = smooth(_minus_log_gumbel, eta, s)
+        return LazyKernel(lambda j: y * success[j] + failure)
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         rate = np.exp(np.minimum(eta, 700))
@@ -93,6 +100,5 @@ class NegativeBinomial(LogLink):
         self.alpha = check_between("alpha", alpha, 0, np.inf)
 
     def kernel(self, y: Array, eta: Array, s: PerRow) -> Kernel:
-        size = y + 1 / self.alpha
-        value, slope, *rest = (size * k for k in smooth(_softplus, eta + np.log(self.alpha), s))
-        return [value - y * eta, slope - y, *rest]
+        size, k = y + 1 / self.alpha, smooth(_softplus, eta + np.log(self.alpha), s)
+        return _less_linear(LazyKernel(lambda j: size * k[j]), y, eta)

@@ -1,4 +1,4 @@
-"""Gaussian smoothing of a function of the index, by quadrature or from a table.
+"""Gaussian smoothing of a function of the index, by quadrature.
 
 Only two derivatives of the function are needed. The third and fourth derivatives of its smooth
 come from integrating by parts: with v standard normal they are E[f'' v] / sqrt(s) and
@@ -22,10 +22,8 @@ Function: TypeAlias = Callable[..., tuple[Array, Array, Array]]
 
 # Below this variance the smooth equals the function to rounding error.
 _NEGLIGIBLE_VARIANCE = 1e-16
-# The normal density is below 1e-14 beyond this many standard deviations.
-_REACH = 8.0
-# A table's spacing. A quadratic Taylor step leaves about 1e-8, which averages to zero over rows.
-_SPACING = 1 / 64
+#: The normal density is below 1e-14 beyond this many standard deviations.
+REACH = 8.0
 # Quadrature works on this many (row, node) pairs at a time, to stay in the cache.
 _CHUNK = 16_384
 # The rule grows with sqrt(s); this is about 13,000 nodes.
@@ -44,7 +42,7 @@ def _rule(size: int) -> tuple[Array, Array]:
         nodes, weights = special.roots_hermitenorm({-1: 20, -2: 10, -3: 7}.get(size, 5))
     else:
         step = 0.32 / 2.0**size
-        half = math.ceil(_REACH / step)
+        half = math.ceil(REACH / step)
         nodes = step * np.arange(-half, half + 1)
         weights = np.exp(-nodes * nodes / 2)
     weights = weights / weights.sum()
@@ -89,35 +87,3 @@ def integrate(function: Function, eta: Array, s: PerRow, *extras: Array) -> Arra
         rows = np.flatnonzero(sizes == size)
         out[:, rows] = _apply(function, int(size), eta[rows], s[rows], [e[rows] for e in extras])
     return out
-
-
-@lru_cache(maxsize=32)
-def _table(function: Function, s: float, low: int, high: int) -> Array:
-    return integrate(function, low + _SPACING * np.arange(round((high - low) / _SPACING) + 1), s)
-
-
-def smooth(function: Function, eta: Array, s: PerRow) -> list[Array]:
-    """As `integrate`, but from a table when many rows share one variance."""
-    if np.size(s) > 1 or np.max(s) <= _NEGLIGIBLE_VARIANCE:
-        return list(integrate(function, eta, s))
-    # Whole ends, and wide ones if they are cheap, let the next block use the same table.
-    unit = 4 if eta.size > 12_000 else 1
-    low, high = unit * np.floor(eta.min() / unit), unit * np.ceil(eta.max() / unit)
-    if not (high - low + 1) / _SPACING < eta.size:
-        return list(integrate(function, eta, s))
-    d = (eta - low) / _SPACING
-    nearest = np.rint(d)
-    d -= nearest
-    d *= _SPACING
-    table, place = _table(function, float(np.max(s)), int(low), int(high)), nearest.astype(np.intp)
-    k = [row.take(place, mode="clip") for row in table]
-    # Two Taylor terms for each derivative that has them, in place and lowest order first.
-    half = d / 2
-    for order in range(3):
-        term = k[order + 2] * half
-        term += k[order + 1]
-        term *= d
-        k[order] += term
-    d *= k[4]
-    k[3] += d
-    return k

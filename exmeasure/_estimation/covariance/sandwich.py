@@ -1,5 +1,6 @@
 """The joint covariance of a grid's solutions and its noise fraction, from the rows' influences."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,29 +12,35 @@ from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.newton import inverse
 from exmeasure._messages import NoSolutionError
 from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
+from exmeasure._objectives.index_path import VARIANCE_STEP, nudged
 from exmeasure._objectives.protocols import Leveraged, ModelBased
 from exmeasure._types import Array
 
-# The relative change in an estimated error variance over which its effect is differenced.
-_VARIANCE_STEP = 1e-4
+
+def variance_slope(
+    solved: GridSolutions, inverses: Sequence[Array], score_changes: Array, error_change: Array
+) -> Array:
+    """How the stacked estimates move with the logarithm of an estimated error variance.
+
+    The changes are those in each point's score and in the mean error, between `nudged` objectives.
+    """
+    calibration, v = solved.calibration(), solved.noise_fraction.direction
+    moves = -np.array([solve @ each for solve, each in zip(inverses, score_changes, strict=True)])
+    if calibration is not None:
+        carried = calibration.carried(moves[..., None])[..., 0]
+        moves = np.vstack([moves, carried + calibration.by_error(error_change)])
+    return np.append(moves, v @ error_change @ v) / (2 * VARIANCE_STEP)
 
 
 def _variance_slopes(objective: Objective, solved: GridSolutions, inverses: list[Array]) -> Array:
-    """How the stacked estimates move with the logarithm of each estimated error variance."""
-    points, v = [solution.point for solution in solved.solutions], solved.noise_fraction.direction
-    calibration, slopes = solved.calibration(), []
+    points, slopes = [solution.point for solution in solved.solutions], []
     for m in objective.sample.noise.estimated:
-        step = _VARIANCE_STEP * (np.arange(objective.noise.count) == m)
-        up, down = objective.rescaled(1 + step), objective.rescaled(1 - step)
-        each = zip(inverses, up.evaluate(points), down.evaluate(points), strict=True)
-        moves = np.array([solve @ (below.score - above.score) for solve, above, below in each])
-        change = up.mean_error() - down.mean_error()
-        if calibration is not None:
-            calibrated = calibration.carried(moves[..., None])[..., 0] + calibration.by_error(
-                change
-            )
-            moves = np.vstack([moves, calibrated])
-        slopes.append(np.append(moves, v @ change @ v) / (2 * _VARIANCE_STEP))
+        up, down = nudged(objective, m)
+        each = zip(up.evaluate(points), down.evaluate(points), strict=True)
+        changes = np.array([above.score - below.score for above, below in each])
+        slopes.append(
+            variance_slope(solved, inverses, changes, up.mean_error() - down.mean_error())
+        )
     return np.transpose(slopes)
 
 
@@ -96,7 +103,13 @@ def sandwich_path(
             "The loss is not finite once noise is added. Check the stated error, and look for "
             "extreme values; or use smaller `lambdas`."
         )
-    cov, clusters = joint_covariance(objective, solved, sandwich)
+    return path_with(objective, solved, shown, *joint_covariance(objective, solved, sandwich))
+
+
+def path_with(
+    objective: Objective, solved: GridSolutions, shown: int, cov: Array, clusters: int | None
+) -> Path:
+    """The path in the model's coefficients, given its `joint_covariance`."""
     if not np.isfinite(cov).all():
         raise NoSolutionError(
             "The loss is flat, or overflows, where the search ended. Give `start_params` near a "

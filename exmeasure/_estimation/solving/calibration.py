@@ -26,12 +26,13 @@ class Calibration:
     thetas: Array
 
     @property
-    def _undo(self) -> Array:
+    def undo(self) -> Array:
+        """(I - S)^-1."""
         return np.linalg.inv(np.eye(len(self.error)) - self.error)
 
     @property
     def phis(self) -> Array:
-        return (self.thetas + self.lambdas[:, None] * self.thetas @ self.error) @ self._undo
+        return (self.thetas + self.lambdas[:, None] * self.thetas @ self.error) @ self.undo
 
     def abscissa(self) -> tuple[Array, Array]:
         """Each direction's noise share rho, and its part in the unexplained variance.
@@ -46,11 +47,11 @@ class Calibration:
 
     def carried(self, moves: Array) -> Array:
         """What (K, p, n) changes in the thetas do to the phis, at a fixed S."""
-        return self._undo @ (moves + self.lambdas[:, None, None] * (self.error @ moves))
+        return self.undo @ (moves + self.lambdas[:, None, None] * (self.error @ moves))
 
     def by_error(self, change: Array) -> Array:
         """What a change in S does to the (K, p) phis, at fixed thetas."""
-        return (self.lambdas[:, None] * self.thetas + self.phis) @ change @ self._undo
+        return (self.lambdas[:, None] * self.thetas + self.phis) @ change @ self.undo
 
     def influence(self, objective: Objective, block: Block) -> Array:
         """Each row's (K, p, n) influence on the phis through the design's moments and its error."""
@@ -60,4 +61,4 @@ class Calibration:
             + noise.basis.T @ noise.spread(block.linear_loadings, error, lam * theta + phi)[1]
             for lam, theta, phi in zip(self.lambdas, self.thetas, self.phis, strict=True)
         ]
-        return self._undo @ (np.array(moments) * block.w)
+        return self.undo @ (np.array(moments) * block.w)
