@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._rows.pieces import Rows
@@ -20,6 +21,8 @@ from exmeasure._types import Array
 _COLLINEAR = 1e-11
 # The factorisation is fastest on this many rows at a time, which stay in the cache.
 _QR_ROWS = 256
+# Cross-products lose the square of the condition number, so this leaves eleven digits.
+_WELL_CONDITIONED = 300.0
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,25 @@ class Coordinates:
         return self.inverse @ (coefficients - self.origin)
 
 
+def _cholesky(tall: Array) -> Array | None:
+    """The triangle from cross-products, which is quicker than QR, if that loses few digits."""
+    products = tall.T @ tall
+    lengths = np.sqrt(np.diag(products))
+    if not (lengths.min() > 1e-100 and lengths.max() < 1e100):
+        return None
+    unit, failed = lapack.dpotrf(products / lengths / lengths[:, None])
+    if failed or np.linalg.norm(lapack.dtrtri(unit)[0]) > _WELL_CONDITIONED:
+        return None
+    return unit * lengths
+
+
 def triangle(tables: Rows[Table], columns: Callable[[Table], Array], weight: float) -> Array:
     """The square triangular R with R'R the weighted mean cross-product of `columns`."""
 
     def factor(table: Table) -> Any:
         tall = (columns(table) * np.sqrt(table.loss_weights / weight)).T
+        if len(tall) > 4 * _QR_ROWS and (quick := _cholesky(tall)) is not None:
+            return quick
         size = max(_QR_ROWS, 3 * tall.shape[1])
         whole = len(tall) - len(tall) % size
         stacks = np.linalg.qr(tall[:whole].reshape(-1, size, tall.shape[1]), mode="r")

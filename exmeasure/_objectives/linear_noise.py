@@ -44,9 +44,14 @@ class LinearNoise:
 
         `theta` is one vector, or a column for each row.
         """
-        slopes = self._member @ (
-            loadings * (self.basis @ theta.reshape(len(theta), -1) + self.fixed)
-        )
+        coefs = self.basis @ theta.reshape(len(theta), -1) + self.fixed
+        if coefs.shape[1] == 1:
+            slopes = np.dot(self._member * coefs.T, loadings)
+        else:
+            slopes = self._member @ (loadings * coefs)
+        if self.count == 1 and error.ndim == 2:
+            moved = error * slopes
+            return slopes[0] * moved[0], loadings * moved
         moved = error * slopes if error.ndim == 2 else (error * slopes).sum(axis=1)
         return np.maximum((slopes * moved).sum(axis=0), 0.0), loadings * moved[self.variable]
 

@@ -7,7 +7,7 @@ equation dK/ds = K2 / 2, the same derivatives serve for a step in s.
 
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,12 @@ def clear_tables() -> None:
 
 def _stepped(table: Array, place: Array, factors: Sequence[Array]) -> LazyKernel:
     """Each derivative at `place`, plus the next few times `factors`, as far as the table goes."""
-    read = cache(lambda order: table[order].take(place, mode="clip"))
+    columns: dict[int, Array] = {}
+
+    def read(order: int) -> Array:
+        if order not in columns:
+            columns[order] = table[order].take(place, mode="clip")
+        return columns[order]
 
     def member(order: int) -> Array:
         terms = range(min(len(factors), len(table) - 1 - order))
