@@ -18,7 +18,7 @@ from exmeasure._messages import check_between, check_choice, check_count, strict
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.linear.family import LinearFamily
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.protocols import Refinable
+from exmeasure._objectives.protocols import EstimatingEquations, Refinable
 from exmeasure._results.prediction import rows_to_predict
 from exmeasure._results.results import ExtrapolationResults, results_of
 from exmeasure._rows.pieces import quietly
@@ -125,6 +125,7 @@ class ExtrapolationModel(LikelihoodModel):
         *,
         loss: Loss | None = None,
         error_cov: Any = None,
+        validation: Any = None,
         weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -132,7 +133,7 @@ class ExtrapolationModel(LikelihoodModel):
         eval_env: Any = None,
     ) -> "ExtrapolationModel":
         """A model with any `loss`, from a formula. The rest is as in ``ex_poisson``."""
-        request = Request(formula, data, subset, missing, eval_env, error_cov, weights)
+        request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
         return index_model(loss, request, offset, exposure)
 
     @cached_property
@@ -149,6 +150,8 @@ class ExtrapolationModel(LikelihoodModel):
         objective, spec = self._objective, self._spec
         if check_between("lam", lam, -np.inf, np.inf) < 0 and not objective.traits.direct:
             raise ValueError("This loss cannot be smoothed by a negative `lam`. Use 0 or more.")
+        if lam != 0 and isinstance(objective, EstimatingEquations):
+            objective = objective.plain()
         coefs = coefficient_vector("params", params, spec.family.coef_names(spec.layout))
         (at,) = objective.evaluate([Point(objective.coordinates.theta(coefs), float(lam))])
         back, total = objective.coordinates.inverse, -spec.sample.weight
@@ -239,7 +242,7 @@ class ExtrapolationModel(LikelihoodModel):
         model = self if spec is self._spec else self._of(spec)
         spec, method = spec.routed(method, extrapolant, cov_type)
         spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
-        doubts = spec.copies_doubts(covariance)
+        doubts = spec.copies_doubts(covariance) + spec.selection_doubts(method)
         start = None
         if start_params is not None:
             start = coefficient_vector(
@@ -271,6 +274,7 @@ class ExtrapolationModel(LikelihoodModel):
                 options.grid(problem.objective).size,
             )
         fit = fit_problem(problem, options, Progress(bool(disp)))
+        fit = replace(fit, naive=spec.uncorrected(fit, options))
         family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
         spec = replace(spec, family=family.with_statistics(problem, options, fit))
         results = results_of(model, spec.doubting(doubts), options, fit)

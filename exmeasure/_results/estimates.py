@@ -44,7 +44,7 @@ class CorrectedEstimates(LabelledInference):
         if options.n_boot:
             self.cov_kwds.update(n_boot=options.n_boot, seed=options.seed, n_failed=source.failed)
         self._coef_names = spec.family.coef_names(spec.layout)
-        self._doubts = doubts(fit, self._coef_names, spec.layout.noise.names)
+        self._doubts = doubts(fit, self._coef_names, spec.layout.corrected)
         self._doubts += spec.family.doubts(self.params, self.bse)
 
     def _report(self, coefs: Array) -> Array:
@@ -90,6 +90,8 @@ class CorrectedEstimates(LabelledInference):
         return self._by_lambda([standard_errors(s @ path.blocks[k, :, k] @ s.T) for k, s in each])
 
     def _moments(self) -> tuple[Array, Array]:
+        if self.method == "likelihood":
+            raise ValueError("`omega0` and `omega1` belong to the direct and extrapolated routes.")
         if self._omegas is None:
             source, objective = self._fit.source, self._spec.objective("`omega0` or `omega1`")
             solved = list(zip(source.minima, source.lambdas, strict=True))[: source.shown]

@@ -1,5 +1,6 @@
 """Refitting under other sizes of error."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
     def refit(scale: float) -> CorrectedEstimates:
         changed = problem.changed(lambda objective: objective.rescaled(scale))
         fit = fit_problem(changed, options, Progress(), naive)
-        return type(results)(results.model, spec, options, fit)
+        family = spec.family.with_statistics(changed, options, fit)
+        return type(results)(results.model, replace(spec, family=family), options, fit)
 
     def rows(scale: float) -> pd.DataFrame:
         try:
@@ -40,7 +42,9 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
             numbers, method, note = np.full((4, len(results.params)), np.nan), "none", str(error)
         else:
             numbers = np.column_stack([other.params, other.bse, other.conf_int(alpha)]).T
-            method, note = other.method, " ".join(other._doubts)
+            tables, rates = spec.rows("`sensitivity`").tables, spec.layout.measurement.rates
+            negative = [doubt for each in rates for doubt in each.negative_shares(tables, scale)]
+            method, note = other.method, " ".join(other._doubts + negative)
         columns = dict(zip(("estimate", "se", "lower", "upper"), numbers, strict=True))
         return pd.DataFrame(
             {
