@@ -65,10 +65,11 @@ class LinearObjective(Objective):
         z, w, basis = block.z, block.w, self.noise.basis
         p, k2, alike = len(z), w * kernel[2], pull.shape[1] == 1
         # One product with z gives the score, the Hessian's main part and its cross term.
-        weighted = np.empty((p + 1 + (1 if alike else len(pull)), w.size))
+        weighted = np.empty((p + 1 + (0 if lam == 0 else 1 if alike else len(pull)), w.size))
         np.multiply(z, k2, out=weighted[:p])
         np.multiply(w, kernel[1], out=weighted[p])
-        np.multiply(w if alike else pull * w, kernel[3], out=weighted[p + 1 :])
+        if lam != 0:
+            np.multiply(w if alike else pull * w, kernel[3], out=weighted[p + 1 :])
         products = weighted @ z.T
         hessian, score = products[:p], products[p]
         if lam != 0:

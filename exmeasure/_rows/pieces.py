@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,6 +13,9 @@ from exmeasure._types import Array
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+# Room for a block's temporaries, taken in pieces that are too small to be mapped on their own.
+_SPARE_BYTES, _HEAP_PIECE = 16_000_000, 125_000
 
 
 def add(left: Any, right: Any) -> Any:
@@ -25,6 +29,19 @@ def quietly(function: Callable[..., U], *args: Any) -> U:
     """Call without NumPy's floating-point warnings; those who read the sums check them."""
     with np.errstate(all="ignore"):
         return function(*args)
+
+
+@contextmanager
+def spare_heap() -> Iterator[None]:
+    """Keep some free memory at hand, for the temporaries of one block after another.
+
+    Otherwise glibc may give them back to the system after each block, and faulting them in again
+    costs more than the arithmetic. Dask's workers set it to do so always. It cannot give back a
+    gap that lies below an array in use.
+    """
+    last = [np.empty(_HEAP_PIECE, np.uint8) for _ in range(_SPARE_BYTES // _HEAP_PIECE)].pop()
+    yield
+    del last
 
 
 def group_sums(groups: Array, values: Array) -> tuple[Array, Array]:

@@ -49,9 +49,9 @@ def _convolved(function: Function, cells: int, reach: int, s: float, orders: int
     weights /= weights.sum()
     middle, needed = samples.shape[1] // 2, reach * cells + half * stride
     near = samples[:, middle - needed : middle + needed + 1]
-    windows = sliding_window_view(near, 2 * reach * cells + 1, axis=1)[:, ::stride].copy()
+    windows = sliding_window_view(near, 2 * reach * cells + 1, axis=1)[:, ::stride]
     by_parts = hermevander(nodes, orders - 2).T * weights / sd ** np.arange(orders - 1)[:, None]
-    return np.vstack([weights @ windows[:2], by_parts @ windows[2]])
+    return np.vstack([np.einsum("m,jmn->jn", weights, windows[:2]), by_parts @ windows[2].copy()])
 
 
 @lru_cache(maxsize=32)
@@ -68,14 +68,18 @@ def _line(function: Function, reach: int, s: float) -> Array:
 
 
 def _level_variance(level: Any) -> Any:
-    """The variance in the middle of a level, which holds sqrt(1 + s) from 1 + level / _LEVELS."""
-    return (level * (1 / _LEVELS) + (1 + 0.5 / _LEVELS)) ** 2 - 1
+    """The variance in the middle of the level at which sqrt(1 + s) reaches level / _LEVELS."""
+    middle = level + 0.5
+    middle *= middle
+    middle *= 1 / _LEVELS**2
+    middle -= 1
+    return middle
 
 
 @lru_cache(maxsize=64)
 def _band(function: Function, reach: int, band: int) -> Array:
     """The (7, cells) table for 16 levels of the variance."""
-    variances = _level_variance(16 * band + np.arange(16))
+    variances = _level_variance(_LEVELS + 16 * band + np.arange(16))
     return np.hstack([_convolved(function, _COARSE, reach, s, 6) for s in variances])
 
 
@@ -131,19 +135,27 @@ def _shared(function: Function, reach: int, eta: Array, s: float) -> LazyKernel:
 
 def _varying(function: Function, reach: int, eta: Array, s: Array) -> LazyKernel:
     cell, d = _nearest(eta, _COARSE)
-    level = np.floor(np.sqrt(s + 1) * _LEVELS)
-    level -= _LEVELS
-    table = _plane(function, reach, 2 ** (int(level.max()) // 16).bit_length())
+    level = np.sqrt(s + 1)
+    level *= _LEVELS
+    np.floor(level, out=level)
+    table = _plane(function, reach, 2 ** ((int(level.max()) - _LEVELS) // 16).bit_length())
     # With e the step in s, the factors are the moments of N(d, e) over their factorials.
     e = s - _level_variance(level)
-    factors = [d, d * d + e]
-    factors[1] *= 0.5
-    for order in (3, 4):
-        factors.append((d * factors[-1] + e * factors[-2]) * (1 / order))
-    level *= 2 * reach * _COARSE + 1
+    second = d * d
+    second += e
+    second *= 1 / 2
+    third = second + e
+    third *= d
+    third *= 1 / 3
+    fourth = third * d
+    e *= second
+    fourth += e
+    fourth *= 1 / 4
+    width = 2 * reach * _COARSE + 1
+    level *= width
     cell += level
-    cell += reach * _COARSE
-    return _stepped(table, cell.astype(np.intp), factors)
+    cell += reach * _COARSE - _LEVELS * width
+    return _stepped(table, cell.astype(np.intp), [d, second, third, fourth])
 
 
 def _reach(farthest: float) -> int:
@@ -155,7 +167,7 @@ def smooth(function: Function, eta: Array, s: PerRow) -> Sequence[Array]:
     """As `integrate`, but from a table when there are many rows."""
     if eta.size < _FEWEST_ROWS:
         return list(integrate(function, eta, s))
-    s, farthest = np.atleast_1d(s), np.abs(eta).max()
+    s, farthest = np.atleast_1d(s), max(eta.max(), -eta.min())
     limit = max(_FARTHEST, eta.size / (4 * _FINE)) if s.size == 1 else _FARTHEST
     if s.size == 1 and farthest <= limit and s[0] >= 0:
         return _shared(function, _reach(farthest), eta, float(s[0]))
