@@ -40,6 +40,8 @@ from exmeasure.losses._kinked import KinkedLoss
 
 # Leaving out a row with less leverage than this is no different from the plain sandwich.
 _NEGLIGIBLE_LEVERAGE = 1e-4
+# A subsample with this many rows for each column is a good enough guide.
+_ROWS_PER_COLUMN = 1600
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,13 +145,13 @@ def index_objective(
     runs = split(tables, len(names))
     coordinates = loss_coordinates(runs, sample, names, loss)
     make = linear_blocks(sample, coordinates.basis)
-    traits = loss_traits(loss)
+    traits, enough = loss_traits(loss), max(_ROWS_PER_COLUMN * len(names), sample.nobs // 32)
     return (KinkedIndexObjective if isinstance(loss, KinkedLoss) else IndexObjective)(
         rows=runs.map(lambda table: [make(table)]),
         sample=sample,
         coordinates=coordinates,
         noise=design_noise(sample.noise, names, coordinates.basis),
         traits=traits,
-        subsample=None if traits.quadratic else subsample(tables, sample.nobs, make),
+        subsample=None if traits.quadratic else subsample(tables, sample.nobs, make, enough),
         loss=loss._for_spread(coordinates.unit),
     )

@@ -17,12 +17,13 @@ from exmeasure._estimation.covariance.totals import Sandwich
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.branch import Tracer
 from exmeasure._estimation.solving.grid import GridSolutions
+from exmeasure._estimation.solving.index_path import IndexPath, PathSums, has_smooth_path
 from exmeasure._estimation.solving.naive import Naive
 from exmeasure._estimation.solving.newton import Solution, Solver
 from exmeasure._estimation.solving.noise_fraction import NoiseFraction
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.index import IndexObjective
-from exmeasure._objectives.index_path import IndexPath, PathSums, has_smooth_path
+from exmeasure._rows.pieces import spare_heap
 from exmeasure._types import Array
 
 # The subsample's path errs by about this much in any case, so it need not be solved more closely.
@@ -32,8 +33,9 @@ _GUIDE_TOLERANCE = 2e-2
 _LONGEST_LAST_STEP = 2e-3
 # What the last step leaves undone must be below this many standard errors, by a generous bound.
 _NEGLIGIBLE = 5e-3
-# Single precision is safe if the Hessian's eigenvalues span no more than this.
-_CONDITION = 1e3
+# Single precision is safe if the Hessian's eigenvalues span no more than this, and if the
+# extrapolant multiplies errors by no more than this.
+_CONDITION, _MAGNIFICATION = 1e3, 3e4
 _MOST_PASSES = 3
 
 
@@ -70,11 +72,23 @@ def _guide(
 
 
 def _corrected(path: IndexPath, inverses: Array) -> IndexPath:
-    """After a step with the given inverse Hessians. At lambda = 0 there is nothing to correct."""
-    noisy, thetas = path.lambdas > 0, path.thetas.copy()
-    part = IndexPath(path.objective, thetas[noisy], path.lambdas[noisy], path.abscissa[noisy])
-    thetas[noisy] -= np.einsum("kab,kb->ka", inverses[noisy], path.objective.rows.sum(part.scores))
-    return replace(path, thetas=thetas)
+    """After a step with the given inverse Hessians, from scores that cost little.
+
+    The subsample's scores differ smoothly from those of all rows. So all rows are asked only at
+    the middle and the end of the path; at lambda = 0 their score is known to be zero.
+    """
+    objective, count = path.objective, len(path.lambdas)
+    assert objective.subsample is not None
+    order = np.argsort(path.lambdas)
+    anchors = np.unique(order[[0, count // 2, -1]])
+    noisy = anchors[path.lambdas[anchors] > 0]
+    part = IndexPath(objective, path.thetas[noisy], path.lambdas[noisy], path.abscissa[noisy])
+    weight, sampled = objective.subsample.sum(lambda block: (block.w.sum(), path.scores(block)))
+    gaps = -sampled / weight
+    gaps[noisy] += objective.rows.sum(part.scores)
+    spread = _polynomial_weights(path.abscissa[anchors], path.abscissa, anchors.size - 1)
+    scores = sampled / weight + spread @ gaps[anchors]
+    return replace(path, thetas=path.thetas - np.einsum("kab,kb->ka", inverses, scores))
 
 
 def _full_pass(path: IndexPath, terms: RowTerms | None) -> tuple[PathSums, float, Any, int]:
@@ -111,19 +125,33 @@ def solve_many_rows(
     sandwich: Sandwich,
 ) -> tuple[GridSolutions, Path] | None:
     """The solutions and their covariance, or None where the general search has to be used."""
-    grid = np.array(lambdas, float)
     if not has_smooth_path(objective) or objective.subsample is None or fraction.value == 0:
         return None
     if naive.hessian is None or not naive.converged or np.linalg.cond(naive.hessian) > _CONDITION:
         return None
+    with spare_heap():
+        return _solve(objective, solver, naive, fraction, np.array(lambdas, float), shown, sandwich)
+
+
+def _solve(
+    objective: IndexObjective,
+    solver: Solver,
+    naive: Naive,
+    fraction: NoiseFraction,
+    grid: Array,
+    shown: int,
+    sandwich: Sandwich,
+) -> tuple[GridSolutions, Path] | None:
+    assert naive.hessian is not None
+    abscissa = _abscissa(grid, fraction)
+    weights, degree = np.zeros(grid.size), min(objective.traits.degree, shown - 1)
+    weights[:shown] = _polynomial_weights(abscissa[:shown], _abscissa([-1.0], fraction), degree)
+    if np.abs(weights).sum() > _MAGNIFICATION:
+        return None
     if (guide := _guide(objective, naive, fraction, grid)) is None:
         return None
-    solver.progress.say("Score pass at every lambda")
-    path = _corrected(IndexPath(objective, guide[0], grid, _abscissa(grid, fraction)), guide[1])
-    weights, degree = np.zeros(grid.size), min(objective.traits.degree, shown - 1)
-    weights[:shown] = _polynomial_weights(
-        path.abscissa[:shown], _abscissa([-1.0], fraction), degree
-    )
+    solver.progress.say("Score pass")
+    path = _corrected(IndexPath(objective, guide[0], grid, abscissa), guide[1])
     naive_inverse = np.linalg.inv(naive.hessian) if sandwich.jackknife else None
     shared = can_share(objective, fraction, sandwich)
     for _ in range(_MOST_PASSES):
@@ -137,7 +165,7 @@ def solve_many_rows(
         inverses = np.linalg.inv(sums.hessians)
         steps = -np.einsum("kab,kb->ka", inverses, sums.scores)
         path = replace(path, thetas=path.thetas + steps)
-        points = zip(path.thetas, lambdas, sums.hessians, strict=True)
+        points = zip(path.thetas, grid.tolist(), sums.hessians, strict=True)
         solved = GridSolutions(
             [Solution(Point(theta, lam), np.nan, h, True) for theta, lam, h in points],
             fraction,

@@ -3,9 +3,10 @@
 `IndexObjective` gives the same sums one point at a time. Here the points share their products with
 the design. Scores are in double precision. The costly sums of outer products are in single
 precision, after the points have been turned into contrasts: a level, a trend, a bend and so on.
-Rounding then errs by a share of each contrast, which an extrapolant does not magnify.
+A sum's rounding error is then a share of its contrast, which an extrapolant does not magnify.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeGuard
@@ -16,6 +17,7 @@ from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.index import IndexObjective
 from exmeasure._rows.table import weighted_gram, weighted_sum
 from exmeasure._types import Array
+from exmeasure.losses._base import Kernel
 
 # With no more columns than this, it is cheapest to form the products of all pairs of them.
 _NARROW = 12
@@ -58,12 +60,16 @@ class PathSums(NamedTuple):
 class RowScores(NamedTuple):
     """Each row's score at each point is ``slopes * z + noise.basis.T @ pulls``.
 
+    All are in single precision. To be safe from underflow, all but `z` are multiplied by the
+    number of rows in the data.
+
     Attributes
     ----------
     slopes, pulls : (K, n) and (K, q, n)
     bends : (K, n), the weighted second derivatives
     """
 
+    z: Array
     slopes: Array
     pulls: Array
     bends: Array
@@ -80,11 +86,16 @@ class IndexPath:
 
     @cached_property
     def contrasts(self) -> Array:
-        """An orthogonal matrix whose rows are polynomials of rising degree in the abscissa."""
+        """A square matrix whose rows are orthogonal polynomials in the abscissa."""
         spread = (self.abscissa - self.abscissa.mean()) / (np.ptp(self.abscissa) or 1.0)
-        return np.linalg.qr(np.vander(spread, increasing=True))[0].T
+        return np.linalg.qr(np.vander(spread, increasing=True))[0].T.astype(np.float32)
 
-    def _kernels(self, block: Block) -> Any:
+    @cached_property
+    def from_contrasts(self) -> Array:
+        """The map back from contrasts of `RowScores` to the points."""
+        return np.linalg.inv(self.contrasts.astype(float)) / self.objective.sample.nobs
+
+    def _kernels(self, block: Block) -> Iterator[tuple[Point, Array, Kernel]]:
         for theta, lam in zip(self.thetas, self.lambdas, strict=True):
             point = Point(theta, lam)
             s, pull = self.objective.smoothing(block, point)
@@ -99,57 +110,57 @@ class IndexPath:
         )
 
     def sums(self, block: Block) -> tuple[PathSums, RowScores]:
-        objective, z, w = self.objective, block.z, block.w
-        basis, error, (count, size) = (
-            objective.noise.basis,
-            objective.error(block),
-            self.thetas.shape,
-        )
+        """One block's part of the sums, and its rows' scores."""
+        objective, z, scale = self.objective, block.z, self.objective.sample.nobs
+        noise, error, w = objective.noise, objective.error(block), scale * block.w
+        (count, size), basis = self.thetas.shape, noise.basis
         pairs = [nudged(objective, m) for m in objective.sample.noise.estimated]
-        slopes, bends = np.empty((2, count, w.size))
-        pulls = np.empty((count, len(basis), w.size))
+        slopes, bends = np.empty((2, count, w.size), np.float32)
+        pulls = np.empty((count, len(basis), w.size), np.float32)
         scores, hessians = np.empty((count, size)), np.zeros((count, size, size))
         score_changes = np.zeros((len(pairs), count, size))
         for j, (point, pull, k) in enumerate(self._kernels(block)):
-            np.multiply(w, k[1], out=slopes[j])
-            np.multiply(w, k[2], out=bends[j])
-            np.multiply(pull, bends[j], out=pulls[j])
-            scores[j] = z @ slopes[j] + pulls[j].sum(axis=1) @ basis
+            slopes[j] = first = w * k[1]
+            bends[j] = second = w * k[2]
+            np.multiply(pull.astype(np.float32), bends[j], out=pulls[j])
+            scores[j] = z @ first + weighted_sum(pull, second) @ basis
             if point.lam == 0:
                 continue
             third, fourth = w * k[3], w * k[4]
             cross = weighted_gram(z, pull, third) @ basis
             hessians[j] = cross + cross.T + basis.T @ weighted_gram(pull, pull, fourth) @ basis
-            hessians[j] += point.lam * objective.noise.total(block.table.loadings, error, bends[j])
+            hessians[j] += point.lam * noise.total(block.table.loadings, error, second)
             for change, pair in zip(score_changes, pairs, strict=True):
                 (s_up, up), (s_down, down) = (each.smoothing(block, point) for each in pair)
                 half = (s_up - s_down) / 2
-                pulled = weighted_sum(pull, half * fourth) + weighted_sum(up - down, bends[j])
+                pulled = weighted_sum(pull, half * fourth) + weighted_sum(up - down, second)
                 change[j] = z @ (half * third) + pulled @ basis
-        hessians += self._design_grams(z, bends)
-        changes = [up.block_error(block) - down.block_error(block) for up, down in pairs]
-        sums = PathSums(scores, hessians, score_changes, np.array(changes))
-        return sums, RowScores(slopes, pulls, bends)
+        rows = RowScores(z.astype(np.float32), slopes, pulls, bends)
+        hessians = hessians / scale + self._design_grams(rows)
+        changes = np.array([up.block_error(block) - down.block_error(block) for up, down in pairs])
+        return PathSums(scores / scale, hessians, score_changes / scale, changes), rows
 
-    def _design_grams(self, z: Array, bends: Array) -> Array:
+    def _design_grams(self, rows: RowScores) -> Array:
         """The sum over rows of bend z z', at each point."""
-        size, scale = len(z), self.objective.sample.nobs
-        if size <= _NARROW:
-            first, second = np.triu_indices(size)
-            products = np.concatenate([z[j] * z[j:] for j in range(size)])
-            grams = np.empty((len(bends), size, size))
-            grams[:, first, second] = grams[:, second, first] = bends @ products.T
-            return grams
-        single, turned = z.astype(np.float32), (scale * self.contrasts @ bends).astype(np.float32)
-        grams = np.array([(single * each) @ single.T for each in turned], float)
-        return np.tensordot(self.contrasts.T / (2 * scale), grams + grams.swapaxes(1, 2), 1)
+        z, turned = rows.z, self.contrasts @ rows.bends
+        if len(z) <= _NARROW:
+            first, second = np.triu_indices(len(z))
+            products = np.empty((first.size, z.shape[1]), z.dtype)
+            for a, b, product in zip(first, second, products, strict=True):
+                np.multiply(z[a], z[b], out=product)
+            grams = np.empty((len(turned), len(z), len(z)))
+            grams[:, first, second] = grams[:, second, first] = turned @ products.T
+        else:
+            grams = np.array([(z * each) @ z.T for each in turned], float)
+        return np.tensordot(self.from_contrasts, (grams + grams.swapaxes(1, 2)) / 2, 1)
 
-    def contrast_scores(self, block: Block, rows: RowScores, factor: Array, out: Array) -> None:
+    def contrast_scores(self, rows: RowScores, factor: Array, out: Array) -> None:
         """Fill the (K, p, n) `out` with the contrasts of the rows' scores, times `factor`."""
-        single, basis = block.z.astype(out.dtype), self.objective.noise.basis.astype(out.dtype)
-        factor = factor.astype(out.dtype)
-        slopes = (self.contrasts @ rows.slopes).astype(out.dtype)
-        pulls = (self.contrasts @ rows.pulls.reshape(len(out), -1)).astype(out.dtype)
-        for part, slope, pull in zip(out, slopes, pulls.reshape(rows.pulls.shape), strict=True):
-            np.multiply(single, slope * factor, out=part)
-            part += np.dot(basis.T, pull * factor)
+        basis = self.objective.noise.basis.astype(np.float32)
+        slopes = self.contrasts @ rows.slopes
+        pulls = (self.contrasts @ rows.pulls.reshape(len(out), -1)).reshape(rows.pulls.shape)
+        slopes *= factor
+        pulls *= factor
+        for part, slope, pull in zip(out, slopes, pulls, strict=True):
+            np.multiply(rows.z, slope, out=part)
+            part += basis.T * pull if len(basis) == 1 else basis.T @ pull

@@ -15,7 +15,7 @@ from exmeasure._types import Array
 # Another minimum replaces the nearest only if it lowers n log(loss) by more than chance would.
 _CLEARLY_LOWER = 12.0
 # A last step of this size leaves about its square, and on large data saves a pass.
-_LARGE_DATA_TOLERANCE = 2e-4
+_LARGE_DATA_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
