@@ -6,7 +6,7 @@ partition, and the work of a worker that dies is simply done again.
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import dask
@@ -14,7 +14,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from exmeasure._rows.pieces import LocalRows, Rows, add, group_sums, quietly
+from exmeasure._rows.pieces import LocalRows, Rows, add, group_sums, quietly, spare_heap
 from exmeasure._types import Array
 
 T = TypeVar("T")
@@ -25,24 +25,29 @@ _SAMPLED_PARTITIONS = 4
 
 
 class DaskRows(Rows[T]):
-    """A delayed value for each partition, and the function that makes its list of pieces."""
+    """A delayed value for each partition, and the function that makes its pieces one at a time."""
 
-    def __init__(self, partitions: list[Any], pieces: Callable[[Any], list[T]]) -> None:
+    def __init__(self, partitions: list[Any], pieces: Callable[[Any], Iterable[T]]) -> None:
         self.partitions, self.pieces = partitions, pieces
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A task's closure may mention the collection that it runs on; the graph must not travel.
         return LocalRows, ([],)
 
-    def _each(self, work: Callable[[list[T]], Any]) -> list[Any]:
+    def _each(self, work: Callable[[Iterable[T]], Any]) -> list[Any]:
         pieces = self.pieces
-        task = dask.delayed(lambda partition: quietly(lambda: work(pieces(partition))))
+
+        @dask.delayed
+        def task(partition: Any) -> Any:
+            with spare_heap():
+                return quietly(lambda: work(pieces(partition)))
+
         return [task(partition) for partition in self.partitions]
 
     def map(self, function: Callable[[T], list[U]]) -> "DaskRows[U]":
         pieces = self.pieces
         return DaskRows(
-            self.partitions, lambda part: [new for piece in pieces(part) for new in function(piece)]
+            self.partitions, lambda part: (new for piece in pieces(part) for new in function(piece))
         )
 
     def collect(self, function: Callable[[T], U]) -> list[U]:
@@ -50,8 +55,9 @@ class DaskRows(Rows[T]):
         return [result for partition in results for result in partition]
 
     def sum(self, function: Callable[[T], Any]) -> Any:
-        def total(pieces: list[T]) -> Any:
-            return functools.reduce(add, map(function, pieces)) if pieces else None
+        def total(pieces: Iterable[T]) -> Any:
+            results = map(function, pieces)
+            return functools.reduce(add, results, next(results, None))
 
         totals = [each for each in dask.compute(*self._each(total)) if each is not None]
         return quietly(functools.reduce, add, totals)
@@ -73,7 +79,7 @@ class DaskRows(Rows[T]):
         columns = [str(j) for j in range(width)]
         meta = pd.DataFrame(np.zeros((0, width)), columns=columns).assign(group=np.uint64(0))
 
-        def totals(pieces: list[T]) -> pd.DataFrame:
+        def totals(pieces: Iterable[T]) -> pd.DataFrame:
             parts = [group_sums(*function(piece)) for piece in pieces]
             frames = [pd.DataFrame(sums, columns=columns).assign(group=g) for g, sums in parts]
             return (
@@ -95,7 +101,7 @@ class DaskRows(Rows[T]):
         return total, count
 
     def _widths(self, function: Callable[[T], tuple[Array, Array]]) -> Any:
-        for task in self._each(lambda pieces: len(function(pieces[0])[1]) if pieces else 0):
+        for task in self._each(lambda pieces: next((len(function(p)[1]) for p in pieces), 0)):
             yield task.compute()
 
     def thinned(self, thin: Callable[[T, int], list[U]], size: int) -> "DaskRows[U]":

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from exmeasure._estimation.solving.newton import Solver, inverse
+from exmeasure._estimation.solving.pooling import Pooling
 from exmeasure._objectives.base import Block, Point
 from exmeasure._objectives.protocols import Kinked
 from exmeasure._types import Array
@@ -76,14 +77,21 @@ def smoothing(objective: Kinked, theta: Array, typical: float) -> Smoothing:
     return Smoothing(floor**2, density**2, unit, 1 / (1 - drawn))
 
 
-def _central_path(objective: Kinked, solver: Solver, theta: Array) -> tuple[Array, float, bool]:
+def _central_path(
+    objective: Kinked, solver: Solver, theta: Array, may_pool: bool = True
+) -> tuple[Array, float, bool]:
     """Round the kink less and less. Returns the minimum, a typical residual, and success."""
     unit = objective.coordinates.unit
     width, typical, start, converged, settled = unit / 2, unit, theta, False, False
+    working, pooling = objective, None
     while width > max(_NARROWEST * typical, _TIED * unit, 1e-14 * np.linalg.norm(theta)):
-        rounded = objective.rounded(width)
+        rounded = working.rounded(width)
         assert rounded is not None
         found = replace(solver, tolerance=0.1 * width / unit).one(rounded, Point(start, 0.0))
+        if may_pool and working is objective and converged and found.converged:
+            # The path has less far to go than it came in this stage.
+            pooling = Pooling(objective, found.theta, float(np.linalg.norm(found.theta - theta)))
+            working = pooling.smaller() or objective
         if np.isfinite(found.value):
             # The central path ends in a straight line, whose limit is the exact minimum.
             start, theta = found.theta + (found.theta - theta) / _SHRINK, found.theta
@@ -94,6 +102,8 @@ def _central_path(objective: Kinked, solver: Solver, theta: Array) -> tuple[Arra
             typical = _residual_sizes(objective, theta, [0.5], 0.0)[0]
             settled = typical > 200 * width
         width /= _SHRINK
+    if pooling and working is not objective and not (converged and pooling.holds_at(start)):
+        return _central_path(objective, solver, pooling.centre, may_pool=False)
     # Just short of the limit, the rows on the fit still have residuals of a definite sign.
     return start, typical if settled else 1e-2 * unit, converged
 
