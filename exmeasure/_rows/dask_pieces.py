@@ -108,6 +108,10 @@ class DaskRows(Rows[T]):
         step = -(-len(self.partitions) // _SAMPLED_PARTITIONS)
         chosen = DaskRows(self.partitions[::step], self.pieces)
         each = size // len(chosen.partitions)
-        kept = chosen._each(lambda pieces: [new for piece in pieces for new in thin(piece, each)])
+
+        def some(pieces: Iterable[T]) -> list[U]:
+            return LocalRows(pieces).thinned(thin, each).pieces
+
+        kept = chosen._each(some)
         gathered = dask.delayed(lambda *lists: [piece for some in lists for piece in some])(*kept)
         return DaskRows([gathered.persist()], list)
