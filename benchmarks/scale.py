@@ -9,18 +9,30 @@ import threading
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow
 from distributed import Client, LocalCluster
 from scipy import special
 
 import exmeasure.formula.api as smf
 from benchmarks.harness import Report, arguments
 from benchmarks.speed import measure
+from exmeasure._rows.dask_pieces import DaskRows
 
 FORMULA, FILE_ROWS = "y ~ me(z, sigma=0.5) + a + b + c", 500_000
+KILL_IN_PASS = 5
+# Dask's profiler and clocks use the processor for as long as a run lasts, however little of a busy
+# machine it gets. They are turned down; the memory limit is watched as usual.
+_IDLE = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 def write(folder: Path, rows: int) -> None:
@@ -32,59 +44,90 @@ def write(folder: Path, rows: int) -> None:
         frame.to_parquet(folder / f"{part:04}.parquet")
 
 
-def timed(data: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return smf.ex_logit(FORMULA, data).fit(), time.perf_counter() - began
+def on_cluster(client: Client, folder: str, kill: bool) -> tuple[Any, float, int]:
+    """The fit, the processor seconds of this process and the workers, and the passes it made."""
+    data, passes, each = dd.read_parquet(folder), 0, DaskRows._each
+
+    def clocks() -> dict[int, float]:
+        workers = client.run(lambda: (os.getpid(), time.process_time()))
+        return dict(workers.values()) | {os.getpid(): time.process_time()}
+
+    def kill_one() -> None:
+        latest.update(clocks())
+        os.kill(victim, signal.SIGKILL)
+
+    def counted(rows: DaskRows, work: Any) -> Any:
+        nonlocal passes
+        if len(rows.partitions) == data.npartitions:
+            passes += 1
+            if kill and passes == KILL_IN_PASS:
+                threading.Timer(1.0, kill_one).start()
+        return each(rows, work)
+
+    before, latest = clocks(), {}
+    victim = min(before.keys() - {os.getpid()})
+    with mock.patch.object(DaskRows, "_each", counted):
+        fit = smf.ex_logit(FORMULA, data).fit()
+    after = clocks()
+    assert (victim not in after) == kill
+    return fit, sum((latest | after).values()) - sum(before.values()), passes
 
 
 def main() -> None:
     args = arguments(__doc__, rows={"type": int, "default": 30_000_000, "help": "rows of Parquet"})
     header = [
         "run",
-        "seconds",
+        "passes",
+        "processor seconds",
+        "times pandas",
         "slope (truth 1)",
         "largest difference from pandas, in standard errors",
     ]
     report = Report("scale_dask", header, args)
     with tempfile.TemporaryDirectory() as name:
         write(Path(name), args.rows)
-        reference, seconds = timed(pd.read_parquet(name))
+        frame = pd.read_parquet(name)
+        pyarrow.default_memory_pool().release_unused()
+        began = time.process_time()
+        reference = smf.ex_logit(FORMULA, frame).fit()
+        in_memory = time.process_time() - began
+        reference.remove_data()
+        del frame
 
-        def add(label: str, fit: Any, seconds: float) -> None:
+        def add(label: str, fit: Any, seconds: float, passes: Any) -> None:
             gap = ((fit.params - reference.params) / reference.bse).abs().max()
+            slope = f"{fit.params['z']:.4f} ± {fit.bse['z']:.4f}"
             report.add(
-                label, f"{seconds:.0f}", f"{fit.params['z']:.4f} ± {fit.bse['z']:.4f}", f"{gap:.0e}"
+                label, passes, f"{seconds:.0f}", f"{seconds / in_memory:.1f}", slope, f"{gap:.0e}"
             )
 
-        add(f"pandas, {args.rows:,} rows in memory", reference, seconds)
-        reference.remove_data()
+        add(f"pandas, {args.rows:,} rows in memory", reference, in_memory, "–")
         settings = {
             "threads_per_worker": 1,
             "memory_limit": "1GB",
             "silence_logs": logging.CRITICAL,
         }
         with (
+            dask.config.set(_IDLE),
             LocalCluster(
                 n_workers=2, host="127.0.0.1", dashboard_address=None, **settings
             ) as cluster,
             Client(cluster) as client,
         ):
-            fit, seconds = timed(dd.read_parquet(name))
-            add("two workers of 1 GB", fit, seconds)
-            before = set(client.run(os.getpid).values())
-            killer = threading.Timer(seconds / 2, os.kill, (min(before), signal.SIGKILL))
-            killer.start()
-            add("the same, one worker killed midway", *timed(dd.read_parquet(name)))
-            killer.join()
-            assert min(before) not in client.run(os.getpid).values()
+            # The workers import their libraries before the clock starts.
+            smf.ex_logit(FORMULA, dd.read_parquet(name).partitions[:2].sample(frac=0.01)).fit()
+            add("two workers of 1 GB", *on_cluster(client, name, False))
+            add("the same, one worker killed midway", *on_cluster(client, name, True))
     report.close()
 
     rng, n, p = np.random.default_rng(0), 1_000_000, 30
     wide = pd.DataFrame(rng.normal(size=(n, p))).add_prefix("z").assign(sd=rng.uniform(0.1, 0.5, n))
     wide["y"] = wide["z0"] + rng.normal(size=n)
     formula = "y ~ " + " + ".join(f"me(z{j}, sigma=sd)" for j in range(p))
-    seconds, peak = measure(lambda: smf.ex_ols(formula, wide).fit())
-    report = Report("scale_wide", ["run", "seconds", "peak MB", "MB of an n × p × p array"], args)
+    ((seconds, peak),) = measure(lambda: smf.ex_ols(formula, wide).fit())
+    report = Report(
+        "scale_wide", ["run", "processor seconds", "peak MB", "MB of an n × p × p array"], args
+    )
     report.add(
         f"{n:,} rows, {p} columns, each with per-row error",
         f"{seconds:.1f}",

@@ -22,6 +22,15 @@ from exmeasure.losses._tables import clear_tables
 SIGMA, SIZES = 0.5, (1000, 10_000, 100_000, 1_000_000)
 # With this many entries the rivals take minutes, so some are left to --budget inf.
 _HUGE = 5e7
+# Fits that take this many seconds are timed only once.
+_LONG = 8.0
+# The model, the error, and the numbers of columns and rows, of the cases that are timed with care.
+BINARY = [
+    *((name, "one size", 5, n) for name in ("logit", "probit") for n in (100_000, 1_000_000)),
+    ("logit", "one size", 50, 200_000),
+    ("logit", "each row's own", 5, 300_000),
+    ("logit", "one size, in an interaction", 5, 300_000),
+]
 # statsmodels' function, and the rival's refit. These five are timed at every size and width.
 MAIN = {
     "linear": (smf.ols, simex.least_squares),
@@ -37,19 +46,28 @@ MODELS = {name: problem for name, problem in PROBLEMS.items() if name != "0.9 qu
 }
 
 
-def measure(work: Callable[[], Any]) -> tuple[float, float]:
-    """The best of several times, in seconds, and the peak of new allocations, in MB."""
-    tracemalloc.start()
-    began = time.perf_counter()
-    work()
-    times, peak = [time.perf_counter() - began], tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    while sum(times) < (3 if times[0] > 0.3 else 0.6) and len(times) < 25:
+def measure(*works: Callable[[], Any], seconds: float = 0.5) -> list[tuple[float, float]]:
+    """Each one's best processor time, in seconds, and its peak of new allocations, in MB.
+
+    They take turns, so that other work on the machine slows them alike. Tracing the allocations
+    slows a fit, but only a short one noticeably, and short ones are run again.
+    """
+
+    def timed(work: Callable[[], Any]) -> float:
         clear_tables()  # a second fit of the same data must not reuse the first's tables
-        began = time.perf_counter()
+        began = time.process_time()
         work()
-        times.append(time.perf_counter() - began)
-    return min(times), peak / 1e6
+        return time.process_time() - began
+
+    rounds, peaks = [[]], []
+    for work in works:
+        tracemalloc.start()
+        rounds[0].append(timed(work))
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    while sum(rounds[0]) < _LONG and np.sum(rounds[1:]) < seconds and len(rounds) < 25:
+        rounds.append([timed(work) for work in works])
+    return list(zip(np.min(rounds, axis=0), peaks, strict=True))
 
 
 def rivals(name: str, problem: Problem, formula: str, data: pd.DataFrame) -> tuple[Any, Any]:
@@ -69,27 +87,35 @@ def rivals(name: str, problem: Problem, formula: str, data: pd.DataFrame) -> tup
     return None, None
 
 
-def one(name: str, n: int, columns: int, budget: float) -> dict[str, Any]:
+def one(
+    name: str, n: int, columns: int, budget: float, error: str = "one size", seconds: float = 0.5
+) -> dict[str, Any]:
+    """Times and memory. SIMEX has `budget` seconds, and is left out if that is zero."""
     problem, rng = MODELS[name], np.random.default_rng(0)
     x, others = rng.normal(size=n), [f"x{j}" for j in range(columns - 2)]
     exact = dict(zip(others, rng.normal(size=(columns - 2, n)), strict=True))
-    data = problem.data(rng, 0.5 * x + 0.2 * exact["x0"], z=x + SIGMA * rng.normal(size=n), **exact)
-    right = " + ".join(["{}", *others])
+    own = {"sd": rng.uniform(0.2, 0.7, n)} if error == "each row's own" else {}
+    z = x + own.get("sd", SIGMA) * rng.normal(size=n)
+    data = problem.data(rng, 0.5 * x + 0.2 * exact["x0"], z=z, **exact, **own)
+    right = " + ".join(["{} * x0", *others[1:-1]] if "interaction" in error else ["{}", *others])
     noisy = (right if name != "nonlinear mean" else "np.exp(a + b * {})").format(
-        f"me(z, sigma={SIGMA})"
-    )
-    row: dict[str, Any] = {"model": name, "rows": n, "columns": columns}
-    row["time"], row["memory"] = measure(
-        lambda: problem.model(f"y ~ {noisy}", data).fit(**problem.fit).bse
+        f"me(z, sigma={'sd' if own else SIGMA})"
     )
     uncorrected, refit = rivals(name, problem, "y ~ " + right.format("z"), data)
-    if uncorrected is not None:
-        row["their time"], row["their memory"] = measure(uncorrected)
-        if n * columns < _HUGE or budget == np.inf:
-            design = np.column_stack([np.ones(n), data[["z", *others]]])
-            row["simex"], row["scaled"] = simex.seconds(
-                refit, data["y"].to_numpy(), design, 1, SIGMA, budget
-            )
+    affordable = n * columns < _HUGE or budget == np.inf
+    works = [lambda: problem.model(f"y ~ {noisy}", data).fit(**problem.fit).bse]
+    if uncorrected is not None and (affordable or name != "median"):
+        works.append(uncorrected)
+    ours, *theirs = measure(*works, seconds=seconds)
+    row: dict[str, Any] = {"model": name, "rows": n, "columns": columns}
+    row["time"], row["memory"] = ours
+    if theirs:
+        row["their time"], row["their memory"] = theirs[0]
+    if theirs and affordable and budget:
+        design = np.column_stack([np.ones(n), data[["z", *others]]])
+        row["simex"], row["scaled"] = simex.seconds(
+            refit, data["y"].to_numpy(), design, 1, SIGMA, budget
+        )
     return row
 
 
@@ -109,11 +135,11 @@ def cells(row: dict[str, Any]) -> list[str]:
 def import_cost() -> float:
     """The time to import exmeasure, as a share of statsmodels' formula API's just before."""
     code = (
-        "from time import perf_counter as now; a = now(); import statsmodels.formula.api; "
+        "from time import process_time as now; a = now(); import statsmodels.formula.api; "
         "b = now(); import exmeasure; print((now() - b) / (b - a))"
     )
     return float(
-        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
+        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3)])
     )
 
 
@@ -132,7 +158,7 @@ def draw(rows: pd.DataFrame) -> None:
             ax.loglog(some["rows"], some[column], "o-", color=colour, label=label)
         ax.set(title=f"{name}, synthetic data", xlabel="Rows")
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_ylabel("Seconds")
+    axes[0].set_ylabel("Processor seconds")
     axes[0].legend(frameon=False, fontsize="small")
     figure.savefig(DOCS / "figures" / "speed.png", dpi=130)
 
@@ -144,20 +170,35 @@ def main() -> None:
         columns={"type": int, "nargs": "*", "default": (5, 50), "help": "numbers of columns"},
         budget={
             "type": float,
-            "default": 1.0,
+            "default": 0.3,
             "help": "seconds for each SIMEX; inf runs every refit",
         },
     )
     warnings.simplefilter("ignore")
     figures = ["ms", "time / statsmodels", "SIMEX / time", "peak MB", "memory / statsmodels"]
+    report = Report(
+        "speed_binary", ["model", "error", "columns", "rows", *figures[:2], *figures[3:]], args
+    )
+    for name, error, columns, n in BINARY:
+        if chosen([name], args):
+            found = cells(one(name, n, columns, 0.0, error, seconds=4.0))
+            report.add(name, error, columns, f"{n:,}", *found[:2], *found[3:])
+    report.close()
     report, rows = Report("speed_main", ["model", "columns", "rows", *figures], args), []
     for columns in args.columns:
         for name in chosen(MAIN, args):
             for n in args.sizes:
-                if n * columns >= _HUGE and name in ("probit", "median") and args.budget < np.inf:
+                if n * columns >= _HUGE and name == "probit" and args.budget < np.inf:
                     continue
                 rows.append(one(name, n, columns, args.budget))
                 report.add(name, columns, f"{n:,}", *cells(rows[-1]))
+    report.close()
+    report = Report(
+        "speed_growth", ["model", "columns", "largest cost of ten times the rows"], args
+    )
+    for (name, columns), some in pd.DataFrame(rows).groupby(["model", "columns"], sort=False):
+        tenfold = some["rows"] == 10 * some["rows"].shift()
+        report.add(name, columns, f"{(some['time'] / some['time'].shift())[tenfold].max():.1f}")
     report.close()
     report = Report("speed_other", ["model", "rows", *figures], args)
     for name in chosen([name for name in MODELS if name not in MAIN], args):

@@ -147,3 +147,17 @@ def test_the_means_derivative_matches_finite_differences(name):
     loss, eta = LOSSES[name][0], np.array([-1.0, 0.4])
     expected = (loss.mean(eta + 1e-5)[0] - loss.mean(eta - 1e-5)[0]) / 2e-5
     np.testing.assert_allclose(loss.mean(eta)[1], expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["logit", "probit", "probit proportion"])
+@pytest.mark.parametrize("shared", [None, 0.0, 1e-4, 20.0])
+def test_tables_equal_quadrature_also_beside_rows_that_lie_beyond_them(name, shared):
+    rng = np.random.default_rng(0)
+    eta, s = 2 * rng.normal(size=2000), rng.exponential(0.3, 2000)
+    eta[:2], s[2:4] = (-30.0, 50.0), (0.0, 40.0)
+    s = s if shared is None else np.full(2000, shared)
+    found = kernel(name, eta, s if shared is None else shared)[:, :200]
+    expected = kernel(name, eta[:200], s[:200])
+    np.testing.assert_allclose(found[:3], expected[:3], 0, 3e-7)
+    smoothed = s[:200] > 0
+    np.testing.assert_allclose(found[3:, smoothed], expected[3:, smoothed], 0, 3e-3)
