@@ -59,10 +59,10 @@ def seconds(
     """The time for all refits, and whether it was scaled up from as many as fit the budget."""
 
     def timed(refits: int) -> float:
-        began = time.perf_counter()
+        began = time.process_time()
         simex(refit, y, x, column, sigma, refits)
         return (
-            (time.perf_counter() - began)
+            (time.process_time() - began)
             * (len(LAMBDAS) * REFITS + 1)
             / (len(LAMBDAS) * refits + 1)
         )

@@ -170,7 +170,9 @@ def split(tables: Rows[Table], width: int) -> Rows[Table]:
     return tables.map(lambda table: table.split(size))
 
 
-def subsample(tables: Rows[Table], nobs: int, make: Callable[[Table], Any]) -> Rows[Block] | None:
+def subsample(
+    tables: Rows[Table], nobs: int, make: Callable[[Table], Any], enough: int = _SUBSAMPLE
+) -> Rows[Block] | None:
     """Blocks of a fixed pseudo-random subsample, if the data are large enough to want one."""
     if nobs < 4 * _SUBSAMPLE:
         return None
@@ -179,7 +181,7 @@ def subsample(tables: Rows[Table], nobs: int, make: Callable[[Table], Any]) -> R
         rows = np.random.default_rng(0).choice(len(table), min(size, len(table)), replace=False)
         return [make(table.take(np.sort(rows)))]
 
-    sample = tables.thinned(thin, _SUBSAMPLE)
+    sample = tables.thinned(thin, min(enough, _SUBSAMPLE))
     return sample if any(sample.collect(bool)) else None
 
 

@@ -115,4 +115,6 @@ def weighted_gram(a: Array, b: Array, w: Array) -> Array:
         return np.outer(weighted_sum(a, w), b)
     if a.shape[1] == 1:
         return np.outer(a, b @ w)
+    if 0 < len(b) <= 3:  # BLAS is slow at so thin a product of matrices
+        return np.transpose([a @ row for row in b * w])
     return a @ (b * w).T

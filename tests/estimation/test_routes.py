@@ -261,7 +261,7 @@ def test_the_tuned_solve_equals_a_plain_one_and_repeats_exactly(case, monkeypatc
     assert tuned.params.equals(again.params)
     assert tuned.bse.equals(again.bse)
     monkeypatch.setattr(base, "_SUBSAMPLE", 10**9)
-    monkeypatch.setattr("exmeasure.losses._smoothing._SPACING", 1e-9)
+    monkeypatch.setattr("exmeasure.losses._tables._FEWEST_ROWS", 10**9)
     assert_same_fit(tuned, case.fit(data), 1e-3)
 
 

@@ -7,6 +7,7 @@ from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
+from exmeasure._estimation.routes.many_rows import solve_many_rows
 from exmeasure._estimation.solving.grid import GridSolutions, solve_grid
 from exmeasure._estimation.solving.naive import Naive, fit_naive
 from exmeasure._estimation.solving.newton import Solver
@@ -33,7 +34,10 @@ class Fitter:
         """The solutions with their sandwich covariance; None if a negative lambda has none."""
         objective, fraction = self.problem.objective, self.noise_fraction
         fraction = fraction if lambdas[0] < 0 else path_fraction(objective, fraction)
-        solved = solve_grid(objective, self.solver, self.naive, fraction, lambdas)
+        task = objective, self.solver, self.naive, fraction, lambdas
+        if (found := solve_many_rows(*task, shown, self.options.sandwich)) is not None:
+            return found
+        solved = solve_grid(*task)
         if solved is None:
             return None
         self.progress.say("Covariance pass")

@@ -1,9 +1,11 @@
 """A Dask DataFrame as a source of columns."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 from dask.base import tokenize
 
@@ -12,6 +14,8 @@ from exmeasure._rows.pieces import Rows
 from exmeasure.formula._read.source import Frame, Source
 
 _SUBSET = "<subset>"
+# A partition is read in runs of at most this many rows, so that each reuses the memory of the last.
+_FRAME_ROWS = 65_536
 
 
 class DaskSource(Source):
@@ -43,12 +47,11 @@ class DaskSource(Source):
         own = [key for key in dict.fromkeys(keys.values()) if key not in self.attached]
         extra = {n: series for n, series in self.attached.items() if n in keys or n == _SUBSET}
 
-        def pieces(part: pd.DataFrame) -> list[Frame]:
+        def pieces(part: pd.DataFrame) -> Iterable[Frame]:
             if _SUBSET in part:
                 part = part[part[_SUBSET].fillna(False).to_numpy(bool)]
-            part = part.reset_index(drop=True)
-            return (
-                [Frame({n: part[key] for n, key in keys.items()}, len(part))] if len(part) else []
-            )
+            edges = np.linspace(0, len(part), -(-len(part) // _FRAME_ROWS) + 1).astype(int)
+            runs = (part.iloc[a:b].reset_index(drop=True) for a, b in pairwise(edges))
+            return (Frame({n: run[key] for n, key in keys.items()}, len(run)) for run in runs)
 
         return DaskRows(self.lazy[own].assign(**extra).to_delayed(), pieces)

@@ -152,8 +152,10 @@ def check_text(name: str, levels: list[Any]) -> list[str]:
 
 def check_row_by_row(expression: Expression, frame: Frame, noisy: Array, why: str) -> None:
     """Refuse an expression whose value in one row depends on other rows."""
+    if expression.is_name or not (expression.columns or expression.noisy):
+        return
     rows = np.flatnonzero(frame.complete(expression.columns) & ~np.isnan(noisy).any(axis=0))
-    if expression.is_name or rows.size < 4 or not (expression.columns or expression.noisy):
+    if rows.size < 4:
         return
 
     def plain(frame: Frame, noisy: Array) -> Array:
