@@ -40,6 +40,8 @@ from exmeasure.losses._kinked import KinkedLoss
 
 # Leaving out a row with less leverage than this is no different from the plain sandwich.
 _NEGLIGIBLE_LEVERAGE = 1e-4
+# A subsample with this many rows for each column is a good enough guide.
+_ROWS_PER_COLUMN = 1600
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,10 +67,11 @@ class LinearObjective(Objective):
         z, w, basis = block.z, block.w, self.noise.basis
         p, k2, alike = len(z), w * kernel[2], pull.shape[1] == 1
         # One product with z gives the score, the Hessian's main part and its cross term.
-        weighted = np.empty((p + 1 + (1 if alike else len(pull)), w.size))
+        weighted = np.empty((p + 1 + (0 if lam == 0 else 1 if alike else len(pull)), w.size))
         np.multiply(z, k2, out=weighted[:p])
         np.multiply(w, kernel[1], out=weighted[p])
-        np.multiply(w if alike else pull * w, kernel[3], out=weighted[p + 1 :])
+        if lam != 0:
+            np.multiply(w if alike else pull * w, kernel[3], out=weighted[p + 1 :])
         products = weighted @ z.T
         hessian, score = products[:p], products[p]
         if lam != 0:
@@ -142,13 +145,13 @@ def index_objective(
     runs = split(tables, len(names))
     coordinates = loss_coordinates(runs, sample, names, loss)
     make = linear_blocks(sample, coordinates.basis)
-    traits = loss_traits(loss)
+    traits, enough = loss_traits(loss), max(_ROWS_PER_COLUMN * len(names), sample.nobs // 32)
     return (KinkedIndexObjective if isinstance(loss, KinkedLoss) else IndexObjective)(
         rows=runs.map(lambda table: [make(table)]),
         sample=sample,
         coordinates=coordinates,
         noise=design_noise(sample.noise, names, coordinates.basis),
         traits=traits,
-        subsample=None if traits.quadratic else subsample(tables, sample.nobs, make),
+        subsample=None if traits.quadratic else subsample(tables, sample.nobs, make, enough),
         loss=loss._for_spread(coordinates.unit),
     )

@@ -15,14 +15,17 @@ from exmeasure._types import Array
 # Another minimum replaces the nearest only if it lowers n log(loss) by more than chance would.
 _CLEARLY_LOWER = 12.0
 # A last step of this size leaves about its square, and on large data saves a pass.
-_LARGE_DATA_TOLERANCE = 2e-4
+_LARGE_DATA_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Naive:
+    """`hessian` is that of a smooth loss, taken within a last short step of `theta`."""
+
     theta: Array
     converged: bool
     smoothing: Smoothing | None = None
+    hessian: Array | None = None
 
 
 def _no_minimum(objective: Objective, direction: Array, names: Sequence[str]) -> NoSolutionError:
@@ -72,7 +75,7 @@ def fit_naive(
             "The loss is not finite where the search starts. Give other `start_params`, or check "
             "the response and the offset for extreme values."
         )
-    return Naive(found.theta, found.converged)
+    return Naive(found.theta, found.converged, hessian=found.hessian)
 
 
 def _curved(hessian: Array) -> bool:
