@@ -57,7 +57,8 @@ def reads_as_number(cell: Any) -> bool:
         float(cell)
     except (TypeError, ValueError, OverflowError):
         return False
-    return True
+    # Python reads 1_000 and other scripts' digits and spaces, but pandas does not.
+    return not isinstance(cell, str) or (cell.isascii() and "_" not in cell)
 
 
 def first_bad(cells: Iterable[Any]) -> tuple[int, Any] | None:

@@ -81,6 +81,14 @@ def test_a_number_out_of_range_is_quoted_with_its_row(column, cell):
         smf.ex_poisson(formula, frame, weights="t", exposure="positive")
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "２３.５", "1\xa0", "1_000"])
+def test_the_cell_that_spoilt_a_column_is_found_in_a_dropped_row_too(cell):
+    frame = spoilt("a", cell).assign(b=DATA.b.drop([1007, 1050]))
+    with pytest.raises(ValueError) as caught:
+        smf.ex_ols(f"y ~ {Z} + a + b", frame)
+    assert f"{cell!r} in row 1007" in str(caught.value)
+
+
 def test_arrays_predictions_and_partitions_name_the_row_too():
     bad = spoilt("a", "?")
     with pytest.raises(ValueError, match=r"`a` is not numeric: it has '\?' in row 1007"):

@@ -17,6 +17,7 @@ from exmeasure._inputs.cells import (
     shown,
 )
 from exmeasure._messages import quoted
+from exmeasure._types import Array
 from exmeasure.formula._design.matrix import FactorShape
 from exmeasure.formula._read.values import Categories
 
@@ -28,17 +29,20 @@ _JUDGED = 20_000
 
 @dataclass(frozen=True)
 class UsedLevels:
-    """One frame's categories, with a code for each level in use and the row where it is first."""
+    """One frame's categories, with a code for each level in use.
+
+    Each of `first_codes`, in use or not, first comes in the row with that label of `first_rows`.
+    """
 
     value: Categories
-    rows: pd.Index
+    first_rows: pd.Index
+    first_codes: Array
 
     @classmethod
     def of(cls, value: Categories, rows: Any, labels: pd.Index | None) -> "UsedLevels":
-        positions = np.arange(value.codes.size)[rows]
-        first = positions[~pd.Series(value.codes[rows]).duplicated().to_numpy()]
+        first = np.flatnonzero(~pd.Series(value.codes).duplicated().to_numpy())
         labels = pd.Index(first) if labels is None else labels[first]
-        return cls(replace(value, codes=value.codes[first]), labels)
+        return cls(replace(value, codes=pd.unique(value.codes[rows])), labels, value.codes[first])
 
     @property
     def levels(self) -> list[Any]:
@@ -46,8 +50,12 @@ class UsedLevels:
 
 
 def _cell(level: Any, parts: Sequence[UsedLevels]) -> str:
-    part = next(part for part in parts if level in part.levels)
-    return shown(level) + in_row(part.rows, part.levels.index(level))
+    """A level, and the row where it first comes."""
+    for part in parts:
+        if level in part.value.levels:
+            for position in np.flatnonzero(part.first_codes == part.value.levels.index(level)):
+                return shown(level) + in_row(part.first_rows, position)
+    return shown(level)
 
 
 def _check_numbers(name: str, used: list[Any], parts: Sequence[UsedLevels]) -> list[str]:
@@ -57,7 +65,8 @@ def _check_numbers(name: str, used: list[Any], parts: Sequence[UsedLevels]) -> l
     plain = len(numeric) > 0.75 * len(texts)
     if not plain and not (numeric and len(numeric) + sum(map(means_missing, texts)) == len(texts)):
         return []
-    _, cell = first_bad(used) or (0, used[0])
+    # The cell that made text of the column may be in a row that was dropped.
+    _, cell = first_bad(level for part in parts for level in part.value.levels) or (0, used[0])
     message = (
         f"`{name}` holds numbers as text, so each value would be a category: it has "
         f"{_cell(cell, parts)}. {remedy(cell)} If categories are meant, write C({name})."
