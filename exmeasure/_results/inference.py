@@ -112,7 +112,8 @@ class LabelledInference(LikelihoodModelResults):
         size = len(self._names)
         if isinstance(column, str) and column in self._names:
             return self._names.get_loc(column)
-        if isinstance(column, numbers.Integral) and -size <= int(column) < size:
+        whole = isinstance(column, numbers.Integral) and not isinstance(column, bool)
+        if whole and -size <= int(column) < size:
             return int(column)
         raise ValueError(
             f"`column` must name or number some of the {size} parameters {quoted(self._names)}, "
@@ -161,8 +162,6 @@ class LabelledInference(LikelihoodModelResults):
                 f"In the pair (R, q), q needs a value for each of the {len(coefs)} rows of R, not "
                 f"{constants.size}."
             )
-        if not coefs.any(axis=1).all():
-            raise ValueError("A row of `r_matrix` is all zeros, so it tests nothing. Remove it.")
         return coefs, np.broadcast_to(constants, len(coefs))[:, None]
 
     def _written(self, hypothesis: Any) -> tuple[Array, Array]:
@@ -228,8 +227,6 @@ class LabelledInference(LikelihoodModelResults):
                     "`extra_constraints` must be a list of pairs, each a name and a hypothesis."
                 )
             tests.append((extra[0], _Hypothesis(*self._hypothesis(extra[1]))))
-        if not tests:
-            raise ValueError("Every term has one column, so `skip_single` leaves none to test.")
         bare = LabelledInference.__new__(LabelledInference)
         bare.__dict__ = {**vars(self), "model": _Unspecified()}
         return LikelihoodModelResults.wald_test_terms(bare, True, tests, None, scalar)

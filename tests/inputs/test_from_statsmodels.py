@@ -104,6 +104,7 @@ def results():
     [
         ("cov_params", {"column": "nope"}, "`column` must name .* `age`, not 'nope'"),
         ("cov_params", {"column": ["z", "Age"]}, "Did you mean `age`"),
+        ("cov_params", {"column": [True, False, True]}, "not True"),
         ("cov_params", {"column": 3}, "3 parameters"),
         ("cov_params", {"r_matrix": [1, 0]}, "`r_matrix` has shape"),
         ("cov_params", {"r_matrix": [1, 0, 0], "other": [1]}, "`other` has shape"),
@@ -126,7 +127,6 @@ def results():
         ("wald_test", {"r_matrix": "z = 0", "invcov": np.eye(2)}, "`invcov`"),
         ("wald_test_terms", {"combine_terms": ["nope"]}, "'nope', which is in none of the terms"),
         ("wald_test_terms", {"extra_constraints": ["z = 0"]}, "list of pairs"),
-        ("wald_test_terms", {"skip_single": True}, "leaves none"),
     ],
 )
 def test_inherited_methods_refuse_in_the_users_terms(results, method, options, message):

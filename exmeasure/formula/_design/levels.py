@@ -54,7 +54,7 @@ def _cell(level: Any, parts: Sequence[UsedLevels]) -> str:
     for part in parts:
         if level in part.value.levels:
             for position in np.flatnonzero(part.first_codes == part.value.levels.index(level)):
-                return shown(level) + in_row(part.first_rows, position)
+                return shown(level) + in_row(part.first_rows, int(position))
     return shown(level)
 
 

@@ -33,11 +33,12 @@ def _for_arithmetic(column: Any) -> Any:
         return column
     if isinstance(dtype, pd.CategoricalDtype):
         return column
-    if dtype.kind in "OU" and column.isna().all():
+    gaps = column.isna()
+    if dtype.kind in "OU" and gaps.all():
         return pd.Series(np.full(len(column), np.nan))
     if dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in _NUMBER_OBJECTS:
         # Each of pandas' types for text has its own way of comparing a missing value.
-        if dtype.kind in "OU" and column.hasnans:
+        if dtype.kind in "OU" and gaps.any():
             return pd.Series(column.to_numpy(object, na_value=np.nan), dtype=object)
         return column
     if (
