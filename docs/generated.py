@@ -3,7 +3,10 @@
 import inspect
 from typing import Any
 
+import numpy as np
+
 import exmeasure.formula.api as smf
+from exmeasure._specification.compatibility import Feature
 
 
 def _row(name: str, item: Any) -> str:
@@ -15,3 +18,53 @@ def _row(name: str, item: Any) -> str:
 def functions() -> str:
     rows = [_row(name, getattr(smf, name)) for name in smf.__all__ if name.startswith("ex_")]
     return "\n".join(["| call | what it fits |", "|---|---|", *rows])
+
+
+# What a function needs besides its formula and data, once for each row that it has in the table.
+_NEEDS: dict[str, list[dict[str, Any]]] = {
+    "ex_ols": [{}, {"absorb": "g"}],
+    "ex_poisson": [{}, {"absorb": "g"}],
+    "ex_logit": [{}, {"absorb": "g"}],
+    "ex_mixedlm": [{"groups": "g"}],
+    "ex_plm": [{"smooth": "t"}],
+    "ex_vcsim": [{"index": "t + a"}],
+    "ex_nls": [{"start": {"b": 1.0}}],
+    "ex_glm": [],
+    "ex_deming": [],
+}
+_FORMULAS = {"ex_nls": "y ~ b * {}", "ex_gam": "y ~ {} + s(t)"}
+_COLUMNS = {
+    Feature.LIKELIHOOD: "likelihood",
+    Feature.NONLINEAR_TERMS: "nonlinear terms",
+    Feature.RESPONSE_ERROR: "`me(y)`",
+    Feature.LIMITS: "limits",
+    Feature.PROPORTIONAL: "`cv`",
+    Feature.BERKSON: "Berkson",
+    Feature.LAPLACE: "Laplace",
+    Feature.MISCLASSIFIED: "`mc(w)`",
+    Feature.MISCLASSIFIED_RESPONSE: "`mc(y)`",
+    Feature.DASK: "Dask",
+}
+
+
+def _specification(name: str, options: dict[str, Any]) -> Any:
+    """That of the function's model, on some synthetic rows that suit it."""
+    rng = np.random.default_rng(0)
+    z, t, a = rng.normal(size=(3, 400))
+    y = rng.poisson(np.exp(z / 2) * rng.gamma(1.0, size=z.size)) + 1
+    y = {"ex_logit": y % 2, "ex_probit": y % 2, "ex_ordered": y % 3}.get(name, y)
+    data = {"y": y, "z": z, "t": t, "a": a, "g": np.arange(z.size) // 20}
+    formula = _FORMULAS.get(name, "y ~ {}").format("me(z, sigma=0.2)")
+    return getattr(smf, name)(formula, data, **options)._spec
+
+
+def support() -> str:
+    """Each family's `features`, which are what decides whether a fit is refused."""
+    rows = [["model", "route", *_COLUMNS.values()], [":--", ":--", *[":-:"] * len(_COLUMNS)]]
+    for name in sorted(each for each in smf.__all__ if each.startswith("ex_")):
+        for options in _NEEDS.get(name, [{}]):
+            spec = _specification(name, options)
+            route = "direct" if spec.objective("").traits.direct else "extrapolated"
+            marks = ["yes" * (feature in spec.family.features) for feature in _COLUMNS]
+            rows.append([f"`{name}`" + ", `absorb`" * ("absorb" in options), route, *marks])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
