@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 
 import exmeasure.formula.api as smf
 from exmeasure._specification.compatibility import Feature
@@ -29,7 +30,13 @@ _NEEDS: dict[str, list[dict[str, Any]]] = {
     "ex_plm": [{"smooth": "t"}],
     "ex_vcsim": [{"index": "t + a"}],
     "ex_nls": [{"start": {"b": 1.0}}],
-    "ex_glm": [],
+    "ex_glm": [
+        {"family": families.Binomial(families.links.CLogLog())},
+        {"family": families.Gamma(families.links.Log())},
+        {"family": families.InverseGaussian(families.links.Log())},
+        {"family": families.NegativeBinomial(alpha=1.0)},
+        {"family": families.Tweedie(families.links.Log(), 1.5)},
+    ],
     "ex_deming": [],
 }
 _FORMULAS = {"ex_nls": "y ~ b * {}", "ex_gam": "y ~ {} + s(t)"}
@@ -52,7 +59,10 @@ def _specification(name: str, options: dict[str, Any]) -> Any:
     rng = np.random.default_rng(0)
     z, t, a = rng.normal(size=(3, 400))
     y = rng.poisson(np.exp(z / 2) * rng.gamma(1.0, size=z.size)) + 1
-    y = {"ex_logit": y % 2, "ex_probit": y % 2, "ex_ordered": y % 3}.get(name, y)
+    if name in ("ex_logit", "ex_probit") or isinstance(options.get("family"), families.Binomial):
+        y %= 2
+    elif name == "ex_ordered":
+        y %= 3
     data = {"y": y, "z": z, "t": t, "a": a, "g": np.arange(z.size) // 20}
     formula = _FORMULAS.get(name, "y ~ {}").format("me(z, sigma=0.2)")
     return getattr(smf, name)(formula, data, **options)._spec
@@ -66,5 +76,8 @@ def support() -> str:
             spec = _specification(name, options)
             route = "direct" if spec.objective("").traits.direct else "extrapolated"
             marks = ["yes" * (feature in spec.family.features) for feature in _COLUMNS]
-            rows.append([f"`{name}`" + ", `absorb`" * ("absorb" in options), route, *marks])
+            variant = f", {spec.family.title}" if "family" in options else ""
+            rows.append(
+                [f"`{name}`{variant}" + ", `absorb`" * ("absorb" in options), route, *marks]
+            )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
