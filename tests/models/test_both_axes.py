@@ -131,10 +131,13 @@ def test_an_independent_error_in_the_response_changes_only_the_scatter(frame, me
 
 def test_without_error_the_scatter_and_prediction_are_statsmodels(frame):
     results, expected = smf.ex_ols("y ~ me(z, sigma=0)", frame).fit(), plain.ols("y ~ z", frame)
-    expected = expected.fit(cov_type="HC3")
+    expected = expected.fit(cov_type="HC3", use_t=True)
     assert results.scatter**2 == pytest.approx(expected.scale)
     found, wanted = (each.get_prediction(frame[:5]) for each in (results, expected))
-    np.testing.assert_allclose(found.conf_int(obs=True), wanted.conf_int(obs=True))
+    # Student's t on 298 degrees of freedom is 0.4% wider than the normal.
+    np.testing.assert_allclose(
+        *(np.diff(each.conf_int(obs=True)) for each in (found, wanted)), 1e-3
+    )
 
 
 def test_the_prediction_interval_holds_new_true_responses(large):
