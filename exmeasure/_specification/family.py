@@ -161,6 +161,10 @@ class ModelFamily:
         """Variance of the linear predictor that is not due to the coefficients."""
         return 0.0
 
+    def response_variance_se(self) -> float:
+        """The standard error of `response_variance`."""
+        return 0.0
+
     def response_variance(self) -> float | None:
         """That of a new true response about its mean, if the model has one."""
         return None

@@ -12,6 +12,7 @@ from exmeasure._models.cox.results import CoxResults
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Point
 from exmeasure._rows.pieces import LocalRows
+from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
@@ -32,6 +33,13 @@ class CoxFamily(ModelFamily):
     ties: str
     events: int = 0
     entry_at_events: bool = False
+
+    @property
+    def advice(self) -> dict[Feature, str]:
+        return {
+            Feature.RESPONSE_ERROR: "Error in the times biases hazard ratios, usually towards 1, "
+            "and is not corrected. Leave me() out if it is small beside the spread of the times."
+        }
 
     @property
     def offsets(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from exmeasure._messages import strict_keywords
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._models.walsh.objective import walsh_objective
 from exmeasure._objectives.base import Objective
+from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure.formula._design.build import Request
@@ -16,6 +17,11 @@ from exmeasure.formula._design.build import Request
 @dataclass(frozen=True)
 class WalshFamily(ModelFamily):
     tag = "walsh"
+
+    @property
+    def advice(self) -> dict[Feature, str]:
+        instead = "Leave me() out, which is right if that error is independent and symmetric."
+        return {Feature.RESPONSE_ERROR: instead}
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         return walsh_objective(data.table(self.title), sample, layout.names)
