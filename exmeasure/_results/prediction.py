@@ -102,7 +102,10 @@ class Prediction:
                     f"`obs` needs the scatter of a linear model, which this {self._family.title} "
                     "fit does not hold. Leave it out, for an interval of the mean."
                 )
-            return (self._eta + sides * np.sqrt(self._sd**2 + variance)).T
+            # The variance is estimated. To first order this widens the interval as Student's t
+            # would, and unlike that it stays finite when the estimate is near zero.
+            allowance = self._family.response_variance_se() * np.sqrt((sides**2 + 1) / 2)
+            return (self._eta + sides * np.sqrt(np.hypot(self._sd**2 + variance, allowance))).T
         if self._family.monotone:
             return self._response(self._eta + sides * self._sd)[0].T
         return (self.predicted_mean + sides * self.se_mean).T

@@ -100,6 +100,9 @@ class LinearFamily(IndexFamily):
             self, scatter=tuple(quietly(measure_scatter, objective, options, fit, freedom))
         )
 
+    def response_variance_se(self) -> float:
+        return 0.0 if self.scatter is None else self.scatter[1]
+
     def response_variance(self) -> float | None:
         return None if self.scatter is None else max(self.scatter[0], 0.0)
 
