@@ -64,12 +64,13 @@ def test_the_smoothed_loss_matches_integration(distr):
 
 
 @both
-def test_the_table_for_many_rows_matches_their_own_integrals(distr):
-    data = rated(2500).assign(sd=0.4)
+@pytest.mark.parametrize("slope", [0.02, 0.9, 4])
+def test_the_table_for_one_variance_matches_the_rows_own_integrals(distr, slope):
+    data = rated(800).assign(sd=0.4)
     data.loc[0, "sd"] += 1e-12
     shared = smf.ex_ordered(FORMULA, data, distr=distr)
     each = smf.ex_ordered("health ~ me(z, sigma=sd) + a", data, distr=distr)
-    params = [0.9, -0.3, -1.0, 0.1, 0.2]
+    params = [slope, -0.3, -1.0, 0.1, 0.2]
     np.testing.assert_allclose(shared.score(params, 1.0), each.score(params, 1.0), 0, 1e-3)
     np.testing.assert_allclose(shared.hessian(params, 1.0), each.hessian(params, 1.0), 1e-5, 1e-3)
 

@@ -14,8 +14,12 @@ from exmeasure._objectives.extended.parameters import ExtendedKernel
 from exmeasure._types import Array, PerRow
 from exmeasure.losses._smoothing import integrate
 
-# Many rows that share one variance are read from a table with this spacing, to about 1e-7.
+# Rows that share one variance are read from a table with this spacing, to about 1e-7.
 _SPACING = 1 / 16
+# Its points must resolve the noise's density too, which is negligible beyond this many sd.
+_POINTS_PER_SD, _REACH = 1.5, 8.0
+# Quadrature would take each row's loss at least this many times.
+_FEWEST_NODES = 10
 # So far from the index that a threshold is as good as infinite, yet its square is finite.
 _FAR = 1e100
 
@@ -101,15 +105,43 @@ class OrderedLoss:
         upper = integrate(self._in_upper, eta, s, *ends)[:4]
         return np.vstack([integrate(self._in_index, eta, s, *ends), upper])
 
+    def _table(self, grid: Array, reach: int, sd: float, cuts: Array) -> Array:
+        """The same by convolution, a level at a time, on all but `reach` points at each end."""
+        loss, below, above, below_slope, above_slope = self._parts(
+            grid, cuts[:-1, None], cuts[1:, None]
+        )
+        plain = [
+            loss,
+            above - below,
+            above_slope - below_slope,
+            -below * above,
+            -above,
+            -above_slope,
+        ]
+        v = np.arange(-reach, reach + 1) * (grid[1] - grid[0]) / sd
+        w = np.exp(-v * v / 2) / np.exp(-v * v / 2).sum()
+        # Higher derivatives come from integrating by parts, as in `integrate`.
+        weights = [w, w * v / sd, w * (v * v - 1) / sd**2]
+        pairs = ((0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (3, 0), (4, 0), (5, 0), (5, 1))
+        smooths = [
+            [np.correlate(level, weights[order]) for level in plain[j]] for j, order in pairs
+        ]
+        return np.reshape(smooths, (len(pairs), -1))
+
     def _smoothed(self, level: Array, eta: Array, s: PerRow, cuts: Array) -> Array:
-        first, count = np.floor(eta.min() / _SPACING) - 1, self.values.size
-        size = np.floor(eta.max() / _SPACING) + 3 - first
-        if np.size(s) > 1 or not np.any(s) or not size * count < eta.size:
+        sd = float(np.sqrt(np.max(s)))
+        if np.size(s) > 1 or not sd > 0:
             return self._integrated(level, eta, s, cuts)
-        grid = _SPACING * (first + np.arange(size))
-        table = self._integrated(np.arange(count).repeat(grid.size), np.tile(grid, count), s, cuts)
-        place = np.floor(eta / _SPACING)
-        d, at = eta / _SPACING - place, level * grid.size + (place - first).astype(np.intp)
+        spacing = min(_SPACING, sd / _POINTS_PER_SD)
+        first, reach = np.floor(eta.min() / spacing) - 1, np.ceil(_REACH * sd / spacing)
+        size = np.floor(eta.max() / spacing) + 3 - first
+        if not (size + 2 * reach) * self.values.size < _FEWEST_NODES * eta.size:
+            return self._integrated(level, eta, s, cuts)
+        table = self._table(
+            spacing * (first + np.arange(-reach, size + reach)), int(reach), sd, cuts
+        )
+        place = np.floor(eta / spacing)
+        d, at = eta / spacing - place, (level * size + place - first).astype(np.intp)
         # The cubic through the two points on each side.
         inner, outer = (d + 1) * (d - 2) / 2, d * (d - 1) / 6
         weights = outer * (2 - d), inner * (d - 1), -inner * d, outer * (d + 1)

@@ -138,10 +138,13 @@ class OrderedFamily(ModelFamily):
 
     def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
         latent = LATENT[self.distr]
-        gaps = padded(thresholds(coefs[len(layout.names) :])[0])[:, None] - eta
+        gaps, ends = thresholds(coefs[len(layout.names) :])[0][:, None] - eta, ((1, 1), (0, 0))
         names = [f"{layout.endog_name}={level}" for level in self.levels(layout)]
-        chances = np.exp(latent.log_between(gaps[:-1], gaps[1:]))
-        return Outcomes(names, chances, -np.diff(np.exp(latent.log_pdf(gaps)), axis=0))
+        # F is a step less a signed tail, and differencing them apart keeps small chances' digits.
+        tails = np.pad(np.copysign(latent.cdf(-np.abs(gaps)), gaps), ends)
+        steps = np.pad(1.0 - np.signbit(gaps), ends, constant_values=((0, 1), (0, 0)))
+        slopes = -np.diff(np.pad(np.exp(latent.log_pdf(gaps)), ends), axis=0)
+        return Outcomes(names, np.diff(steps, axis=0) - np.diff(tails, axis=0), slopes)
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
         """The (n, levels) log odds of each level, and their (coefficients, n, levels) gradient."""

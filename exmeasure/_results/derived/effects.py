@@ -29,7 +29,9 @@ _STEP = 1e-3
 _UNSETTLED = 0.5
 # The average is corrected for normal, classical, additive error, whatever terms it enters.
 _AVERAGED = {Feature.NONLINEAR_TERMS, Feature.RESPONSE_ERROR}
-_ELSEWHERE = "Use at='mean' or at='zero', with `atexog` for any values that you want."
+# These leave the mean of a linear design as it is.
+_MEAN_KEPT = _AVERAGED | {Feature.PROPORTIONAL, Feature.BERKSON, Feature.LAPLACE}
+_ELSEWHERE = "Take them at one point: use at='mean', or give every column a value in `atexog`."
 _MOVED_ALONE = (
     "As in statsmodels, each column is moved alone, even if it shares a variable with another. For "
     "the whole effect of a variable that is in an interaction or a curve, compare predictions."
@@ -107,23 +109,22 @@ def _check_average(results: CorrectedEstimates) -> None:
 
 def _point(spec: Specification, at: str, varies: Array, fixed: Mapping[int, float]) -> Array:
     """The one (p, 1) row of the design at which effects are taken."""
-    free = [j for j in spec.layout.noise.design_columns if j not in fixed]
-    averaged = set(spec.layout.features) <= _AVERAGED
-    exact = averaged and not spec.sample.error_cov.any()
-    if (
-        free
-        and not exact
-        and (at == "median" or (at == "mean" and not averaged and spec.layout.noise.degree > 1))
-    ):
+    layout, used = spec.layout, set(spec.layout.features)
+    free = [j for j in layout.noise.design_columns if j not in fixed]
+    if at != "zero" and not used <= (_AVERAGED if layout.noise.degree > 1 else _MEAN_KEPT):
         raise ValueError(
-            f"The true {at} of {quoted(spec.layout.names[j] for j in free)} is not known. Give a "
+            f"With this error the true {at} is not known. Give all columns in `atexog`."
+        )
+    if at == "median" and free and (spec.sample.error_cov.any() or not used <= _AVERAGED):
+        raise ValueError(
+            f"The true median of {quoted(layout.names[j] for j in free)} is not known. Give a "
             "value in `atexog`."
         )
     data = spec.rows("`get_margeff`")
     if at == "median":
         table = data.table("at='median'")
         point = np.array([_median(column, table.weights) for column in table.exog])
-    elif spec.layout.noise.degree > 1 and free:
+    elif at == "mean" and free and layout.noise.degree > 1:
         point = TrueAverage.of(spec, lambda exog, _: exog).means(np.zeros((1, 0)))[:, 0]
     else:
         point = np.divide(*data.tables.sum(lambda t: [t.exog @ t.weights, t.weights.sum()]))
