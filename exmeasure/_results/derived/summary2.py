@@ -17,9 +17,9 @@ def second_summary(
     second: Any = summary2.Summary()
     second.add_df(pd.DataFrame(top.rows), index=False, header=False, align="l")
     table = summary2.summary_params(results, alpha=alpha, use_t=results.use_t)
-    table.index = pd.Index([row[0] for row in coefficients.rows])
     table["Naive"] = results.params_naive.to_numpy()
-    second.add_df(table, float_format=float_format)
+    names = [row[0] for row in coefficients.rows]  # other parameters have panels of their own
+    second.add_df(table[: len(names)].set_axis(names), float_format=float_format)
     for panel in others:
         second.add_df(
             pd.DataFrame(panel.rows, columns=panel.header).set_index("").rename_axis(None)
