@@ -28,7 +28,7 @@ from exmeasure._objectives.index import index_objective
 from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
 from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._rows.table import Table
-from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.compatibility import INDEX_FEATURES, Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._types import Array, PerRow
@@ -71,8 +71,7 @@ class IndexFamily(ModelFamily):
             Feature.LAPLACE: not isinstance(loss, (KinkedLoss, Expectile)),
             Feature.MISCLASSIFIED_RESPONSE: isinstance(loss, Binomial),
         }
-        always = {Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED}
-        return frozenset(always | {feature for feature, is_taken in taken.items() if is_taken})
+        return INDEX_FEATURES | {feature for feature, is_taken in taken.items() if is_taken}
 
     def needs_likelihood(self, layout: Layout) -> bool:
         shifted = type(self.loss) in _LOG_MEANS and layout.noise.degree <= 1

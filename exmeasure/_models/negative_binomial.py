@@ -19,7 +19,7 @@ from exmeasure._objectives.extended.parameters import ExtendedKernel, Start, ext
 from exmeasure._objectives.index import index_objective
 from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
-from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.compatibility import INDEX_FEATURES, Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow, no_values
@@ -86,7 +86,7 @@ class NegativeBinomialFamily(IndexFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+        return INDEX_FEATURES | {Feature.LAPLACE}
 
     def many_groups_advice(self, layout: Layout) -> str | None:
         return ModelFamily.many_groups_advice(self, layout)

@@ -59,6 +59,9 @@ class Feature(Enum):
         self.label, self.instead = label, instead
 
 
+#: What any sum over rows of a loss of one index can take.
+INDEX_FEATURES = frozenset({Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED})
+
 #: Features that a model may take one at a time, but not together. The first one's advice is given.
 CONFLICTS = [
     (Feature.PROPORTIONAL, Feature.NONLINEAR_TERMS),

@@ -12,8 +12,8 @@ from exmeasure._measurement.validation.model import MeasurementModel
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Nuisance, Objective
 from exmeasure._objectives.versions.latent import LatentLevels, latent_levels
-from exmeasure._objectives.versions.mixture import Mixture, check_version_count
 from exmeasure._objectives.versions.objective import VersionedObjective, over_versions
+from exmeasure._objectives.versions.weighting import Weighting, check_version_count
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
@@ -62,7 +62,7 @@ def corrected_objective(
     designed = layout.encoder is not None and layout.encoder.design_info is not None
     basis = objective.coordinates.basis[: len(layout.names)] if designed else None
     return over_versions(
-        objective, Mixture(measurement, laplace, sample.scales, layout.moved, basis)
+        objective, Weighting(measurement, laplace, sample.scales, layout.moved, basis)
     )
 
 

@@ -17,7 +17,7 @@ from exmeasure._objectives.base import Point
 STATED = "mc(w, sensitivity=0.8, specificity=0.9)"
 LEVELS = ["high", "low", "mid"]
 RATES = pd.DataFrame([[0.8, 0.05, 0.1], [0.05, 0.85, 0.1], [0.15, 0.1, 0.8]], LEVELS, LEVELS)
-TAKERS = INDEX_CASES | {name: CASES[name] for name in ("cox", "nls")}
+TAKERS = INDEX_CASES | {name: CASES[name] for name in ("cox", "nls", "ordered", "nb2")}
 
 
 def flipped(rng, truth, sensitivity=0.8, specificity=0.9):

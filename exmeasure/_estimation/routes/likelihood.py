@@ -39,19 +39,25 @@ class _LateProgress(Progress):
         super().say(message)
 
 
-def likelihood(fitter: Fitter) -> Fit:
-    problem, options, size = fitter.problem, fitter.options, len(fitter.problem.names)
+def solved_likelihood(fitter: Fitter) -> tuple[Likelihood, GridSolutions]:
+    problem = fitter.problem
     naive = problem.objective.coordinates.coefficients(fitter.naive.theta)
     solver = replace(fitter.solver, progress=_LateProgress(fitter.progress))
     stated = problem.likelihood(problem.objective, naive, solver)
-    objective, solution = stated.objective, _maximum(stated, solver)
+    solution = _maximum(stated, solver)
     if not np.isfinite(solution.value + solution.hessian.sum()):
         raise NoSolutionError(
             "The likelihood is not finite where its search ended. Check the stated error, and look "
             "for extreme values."
         )
-    solver.progress.say("Covariance pass")
-    solved = GridSolutions([solution], fitter.noise_fraction, True)
+    return stated, GridSolutions([solution], fitter.noise_fraction, True)
+
+
+def likelihood(fitter: Fitter) -> Fit:
+    options, size = fitter.options, len(fitter.problem.names)
+    stated, solved = solved_likelihood(fitter)
+    objective, (solution,) = stated.objective, solved.solutions
+    fitter.progress.say("Covariance pass")
     whole = sandwich_path(objective, solved, 1, options.sandwich)
     kept = np.r_[:size, -1]
     path = replace(
@@ -63,7 +69,7 @@ def likelihood(fitter: Fitter) -> Fit:
     back = objective.coordinates.inverse
     statistics = stated.statistics(solution.theta, back @ whole.cov[:-1, :-1] @ back.T)
     if options.n_boot:
-        path = _bootstrapped(fitter, naive, path)
+        path = _bootstrapped(fitter, path)
     return replace(
         fitter.fit("likelihood", replace(read_direct(path), notes=stated.doubts + _weak(fitter))),
         solution=path,
@@ -103,8 +109,9 @@ def _draw(problem: Problem, objective: Objective, start: Array, solver: Solver) 
     return np.append(objective.coordinates.coefficients(solution.theta)[:size], fraction.value)
 
 
-def _bootstrapped(fitter: Fitter, start: Array, path: Path) -> Path:
+def _bootstrapped(fitter: Fitter, path: Path) -> Path:
     problem, solver = fitter.problem, Solver(fitter.options.maxiter)
+    start = problem.objective.coordinates.coefficients(fitter.naive.theta)
     return with_draws(
         path,
         lambda rng: _draw(problem, problem.resample(rng), start, solver),

@@ -5,15 +5,23 @@ Statistica Sinica 9, 953-969). Under the conditional score each sum has the fail
 the score does, which makes every step unbiased however few rows are at risk.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from exmeasure._estimation.covariance.totals import Sandwich, add_up
-from exmeasure._estimation.solving.newton import inverse
+from exmeasure._estimation.covariance.nuisance import (
+    add_up_with_nuisance,
+    nuisance_slopes,
+    solution_slopes,
+)
+from exmeasure._estimation.covariance.totals import Sandwich
+from exmeasure._estimation.solving.grid import GridSolutions
+from exmeasure._estimation.solving.newton import Solution, inverse
+from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._models.cox.strata import FEWEST_CLUSTERS, stratum_numbers
-from exmeasure._objectives.base import Block, Point
+from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.choices import ChoiceObjective, Risk
 from exmeasure._objectives.within import group_means
 from exmeasure._rows.pieces import LocalRows
@@ -85,7 +93,11 @@ class HazardVariance:
     def __init__(self, hazard: Hazard, cov: Array, sandwich: Sandwich) -> None:
         self.hazard, self.cov, self.sandwich = hazard, cov, sandwich
         objective, block, point = hazard.objective, hazard.block, hazard.point
-        solve = inverse(objective, objective.evaluate([point])[0].hessian)
+        (at,) = objective.evaluate([point])
+        self.solution, solve = (
+            Solution(point, at.value, at.hessian, True),
+            inverse(objective, at.hessian),
+        )
         self.on_scales = objective.sample.influence(block.table)
         self.on_theta = objective.influences(block, point, solve, sandwich.jackknife)
         self.by_scales = np.zeros((len(self.on_scales), hazard.steps.size.size))
@@ -96,6 +108,22 @@ class HazardVariance:
                 self.by_scales[j] += _steps(moved, block, moved.risk(block, point)).size / width
                 shift = solve @ moved.evaluate([point])[0].score / width
                 self.on_theta -= np.outer(shift, self.on_scales[j])
+
+    @cached_property
+    def _by_nuisance(self) -> tuple[Array, Array]:
+        """How the coefficients, and each step at fixed ones, move with a measurement model."""
+        hazard, objective = self.hazard, self.hazard.objective
+        coefs = objective.coordinates.coefficients(hazard.point.theta)
+
+        def steps(other: Objective) -> Array:
+            assert isinstance(other, ChoiceObjective)
+            moved = Hazard(other, coefs)
+            factors = np.exp(moved.log_factors - hazard.log_factors)
+            return moved.steps.size * factors[hazard.event_strata]
+
+        solved = GridSolutions([self.solution], noise_fraction(objective), True)
+        thetas = solution_slopes(objective, solved)[:-1]
+        return objective.coordinates.basis @ thetas, nuisance_slopes(objective, steps)
 
     def _sandwich(self, stratum: int) -> Sandwich:
         """The influences of a stratum's rows sum to nothing, so it must span several clusters."""
@@ -115,7 +143,12 @@ class HazardVariance:
         )
         own[:, at.sets.events] += past * steps.own
         stacked = np.vstack([coordinates.basis @ self.on_theta, own])
-        joint = add_up(hazard.objective, lambda _: stacked, self._sandwich(stratum), size)[0]
+
+        def carry() -> Array:
+            return np.vstack([self._by_nuisance[0], past @ self._by_nuisance[1]])
+
+        sandwich = self._sandwich(stratum)
+        joint = add_up_with_nuisance(hazard.objective, lambda _: stacked, sandwich, size, carry)[0]
         alone, cross = np.diag(joint)[size:, None], joint[size:, :size]
         slopes = (past @ steps.slope.T @ coordinates.inverse)[:, :, None]
         slopes = slopes + exog - hazard.centres[:, [stratum]]

@@ -142,7 +142,7 @@ class AdditiveFamily(IndexFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+        return super().features - {Feature.LIKELIHOOD, Feature.BERKSON}
 
     def many_groups_advice(self, layout: Layout) -> str | None:
         return (

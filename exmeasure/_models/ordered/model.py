@@ -19,7 +19,7 @@ from exmeasure._objectives.base import Objective
 from exmeasure._objectives.extended.parameters import Start, extended_objective
 from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
-from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.compatibility import INDEX_FEATURES, Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._types import Array, PerRow, no_values
@@ -51,7 +51,7 @@ class OrderedFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        return frozenset({Feature.DASK, Feature.NONLINEAR_TERMS})
+        return INDEX_FEATURES | {Feature.LAPLACE}
 
     @property
     def advice(self) -> dict[Feature, str]:

@@ -60,7 +60,7 @@ def _by_outcome(values: Array, u: Array) -> Array:
 def prevalence(objective: VersionedObjective, first: int) -> tuple[Multinomial, Array] | None:
     """The true covariates' levels given all that is exact, and starting values; None if only the
     response is misclassified. The parameters are numbered from `first`."""
-    model, sample = objective.mixture.measurement, objective.sample
+    model, sample = objective.weighting.measurement, objective.sample
     covariates = [j for j, rates in enumerate(model.rates) if not rates.response]
     if not covariates:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from exmeasure._objectives.base import Block, Derivatives, Point
 from exmeasure._objectives.choices import ChoiceObjective, Risk, row_scores
-from exmeasure._objectives.versions.mixture import Mixture
+from exmeasure._objectives.versions.weighting import Weighting
 from exmeasure._rows.table import weighted_gram
 from exmeasure._types import Array
 
@@ -23,21 +23,20 @@ class _Version(NamedTuple):
 class VersionedChoices(ChoiceObjective):
     """A row's risk is the weighted sum of its versions', and its index their weighted mean."""
 
-    mixture: Mixture
+    weighting: Weighting
 
     def rescaled(self, factors: Array | float) -> "VersionedChoices":
-        return replace(super().rescaled(factors), mixture=self.mixture.rescaled(factors))
+        return replace(super().rescaled(factors), weighting=self.weighting.rescaled(factors))
 
     @cached_property
     def _normal(self) -> ChoiceObjective:
         """The objective with only the errors that are normal."""
-        normal = ~np.isin(np.arange(self.noise.count), self.mixture.laplace)
-        return ChoiceObjective.rescaled(self, 1.0 * normal)
+        return ChoiceObjective.rescaled(self, 1.0 * self.weighting.is_normal)
 
     def _pooled(self, block: Block, point: Point) -> tuple[Risk, Array, list[_Version]]:
         """The sums over the sets, each row's mean design, and the versions."""
         top, z, versions = self.index(block, point.theta).max(), np.zeros(block.z.shape), []
-        for each in self.mixture.blocks(replace(block, w=np.ones(block.w.size)), point.lam):
+        for each in self.weighting.blocks(replace(block, w=np.ones(block.w.size)), point.lam):
             s, pull = self._normal.smoothing(each, point)
             risk = block.w * each.w * np.exp(self.index(each, point.theta) - top + s / 2)
             versions.append(_Version(each, risk, each.z + self.noise.basis.T @ pull))

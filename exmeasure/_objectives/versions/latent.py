@@ -14,8 +14,8 @@ from exmeasure._measurement.validation.readings import Readings
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point, Traits, jackknifed
 from exmeasure._objectives.coordinates import Coordinates
 from exmeasure._objectives.versions.chances import Multinomial, prevalence, recording
-from exmeasure._objectives.versions.mixture import Mixture
 from exmeasure._objectives.versions.objective import VersionedObjective
+from exmeasure._objectives.versions.weighting import Weighting
 from exmeasure._rows.table import Table, weighted_gram
 from exmeasure._types import Array
 
@@ -44,7 +44,7 @@ class LatentLevels(Objective):
     """
 
     inner: Objective
-    mixture: Mixture
+    weighting: Weighting
     factors: list[Multinomial]
     joint: list[str]
 
@@ -55,11 +55,11 @@ class LatentLevels(Objective):
     def _known_chances(self, table: Table) -> Array:
         """(versions, n): the plugged-in chance of what was recorded; zero against a reference."""
         chances = np.ones((1, len(table)))
-        for rates in self.mixture.measurement.rates:
+        for rates in self.weighting.measurement.rates:
             readings = Readings.of(table.columns, rates.name)
             own = np.ones((len(rates.levels), 1))
             if rates.name not in self.joint:
-                matrices = np.maximum(rates.powered(self.mixture.strength), 0.0)
+                matrices = np.maximum(rates.powered(self.weighting.strength), 0.0)
                 own = matrices[readings.group, readings.recorded.astype(np.intp)].T
             truth = readings.truth == np.arange(len(rates.levels))[:, None]
             chances = (chances[:, None] * np.where(readings.known, truth, own)).reshape(
@@ -70,7 +70,7 @@ class LatentLevels(Objective):
     def _posterior(self, block: Block, theta: Array) -> tuple[list[_Complete], Array, Array]:
         """The versions, each one's chance given the row, and minus the row's log likelihood."""
         point, found = Point(theta[: self._size], 0.0), []
-        for v, each in enumerate(self.mixture.levels(block)):
+        for v, each in enumerate(self.weighting.levels(block)):
             terms = [factor.terms(block, v, theta) for factor in self.factors]
             loss = self.inner.losses(each, point) + sum(term[0] for term in terms)
             score = np.vstack([self.inner.scores(each, point), *(term[1] for term in terms)])
@@ -116,11 +116,11 @@ def latent_levels(objective: VersionedObjective, inner: Objective, start: Array)
     Rates that the same rows validate are estimated with the rest. Those of a separate study, or
     that a sensitivity analysis has changed, are plugged in.
     """
-    mixture, parts = objective.mixture, [start]
-    model, factors = mixture.measurement, []
+    weighting, parts = objective.weighting, [start]
+    model, factors = weighting.measurement, []
     if found := prevalence(objective, start.size):
         factors, parts = [found[0]], [start, found[1]]
-    own = not model.separate and mixture.strength == 1
+    own = not model.separate and weighting.strength == 1
     joint = [each.name for each in model.rates if own and each.reference is not None]
     versions = list(np.ndindex(*(len(each.levels) for each in model.rates)))
     for j, rates in enumerate(model.rates):
@@ -142,7 +142,7 @@ def latent_levels(objective: VersionedObjective, inner: Objective, start: Array)
         noise=objective.noise,
         traits=Traits(direct=True, convex=False),
         inner=inner,
-        mixture=mixture,
+        weighting=weighting,
         factors=factors,
         joint=joint,
     )

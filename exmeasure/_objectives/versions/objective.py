@@ -11,7 +11,7 @@ from exmeasure._objectives.base import Block, Derivatives, Objective, Point, jac
 from exmeasure._objectives.choices import ChoiceObjective
 from exmeasure._objectives.protocols import Kinked, Refinable, finer
 from exmeasure._objectives.versions.choices import VersionedChoices
-from exmeasure._objectives.versions.mixture import Mixture
+from exmeasure._objectives.versions.weighting import Weighting
 from exmeasure._rows.pieces import add
 from exmeasure._types import Array
 
@@ -25,12 +25,12 @@ class VersionedObjective(Refinable):
     """`inner` has the normal errors, if there are any."""
 
     inner: Objective
-    mixture: Mixture
+    weighting: Weighting
     normal: bool
 
     def _versions(self, block: Block, point: Point) -> Iterator[tuple[Block, Point]]:
         inner = point if self.normal else replace(point, lam=0.0)
-        return ((each, inner) for each in self.mixture.blocks(block, point.lam))
+        return ((each, inner) for each in self.weighting.blocks(block, point.lam))
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         parts = (self.inner.sums(*each) for each in self._versions(block, point))
@@ -51,7 +51,7 @@ class VersionedObjective(Refinable):
         return replace(
             super().rescaled(factors),
             inner=self.inner.rescaled(factors),
-            mixture=self.mixture.rescaled(factors),
+            weighting=self.weighting.rescaled(factors),
         )
 
     def finer(self) -> Refinable | None:
@@ -81,21 +81,21 @@ class KinkedVersionedObjective(VersionedObjective, Kinked):
         return None if inner is None else replace(inner, rows=self.rows, subsample=self.subsample)
 
 
-def over_versions(inner: Objective, mixture: Mixture) -> Objective:
-    """`inner` with the errors of `mixture` undone too.
+def over_versions(inner: Objective, weighting: Weighting) -> Objective:
+    """`inner` with the errors of `weighting` undone too.
 
     They are undone exactly. If normal error needs extrapolating, they are held undone along the
     whole path, so that only the normal error is extrapolated.
     """
-    is_normal = ~np.isin(np.arange(inner.noise.count), mixture.laplace)
-    normal = bool(np.diag(inner.sample.error_cov)[is_normal].any())
+    is_normal = weighting.is_normal
+    normal = bool((np.diag(inner.sample.error_cov) + inner.sample.berkson)[is_normal].any())
     if isinstance(inner, ChoiceObjective):
         traits = replace(inner.traits, fallback_degree=2)
-        return VersionedChoices(**vars(replace(inner, traits=traits)), mixture=mixture)
+        return VersionedChoices(**vars(replace(inner, traits=traits)), weighting=weighting)
     own = inner.rescaled(1.0 * is_normal)
     kinked, traits, noise = isinstance(inner, Kinked), inner.traits, inner.noise
     if normal and not traits.direct:
-        mixture = replace(mixture, held=_WHOLE_BY * kinked)
+        weighting = replace(weighting, held=_WHOLE_BY * kinked)
         traits, noise = replace(traits, least_lambda=_WHOLE_BY * kinked), own.noise
     else:
         degree, margin = max(traits.fallback_degree, 2), traits.margin * normal
@@ -105,6 +105,6 @@ def over_versions(inner: Objective, mixture: Mixture) -> Objective:
     return (KinkedVersionedObjective if kinked else VersionedObjective)(
         **shared,
         inner=own,
-        mixture=mixture,
+        weighting=weighting,
         normal=normal,
     )

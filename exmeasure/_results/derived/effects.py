@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exmeasure._estimation.covariance.averages import average_covariance
+from exmeasure._estimation.covariance.averages import AverageMoves, average_covariance
 from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
 from exmeasure._inputs.checks import finite_vector
 from exmeasure._messages import check_between, check_choice, quoted, warn
+from exmeasure._objectives.base import Objective
+from exmeasure._objectives.versions.objective import VersionedObjective
 from exmeasure._results.derived.margins import MarginalEffects
 from exmeasure._results.derived.true_averages import RowFunction, TrueAverage
 from exmeasure._results.estimates import CorrectedEstimates
@@ -27,11 +29,9 @@ from exmeasure._types import Array
 _STEP = 1e-3
 # An average is doubtful if the next coarser rule moves it by this many standard errors.
 _UNSETTLED = 0.5
-# The average is corrected for normal, classical, additive error, whatever terms it enters.
-_AVERAGED = {Feature.NONLINEAR_TERMS, Feature.RESPONSE_ERROR}
-# These leave the mean of a linear design as it is.
-_MEAN_KEPT = _AVERAGED | {Feature.PROPORTIONAL, Feature.BERKSON, Feature.LAPLACE}
-_ELSEWHERE = "Take them at one point: use at='mean', or give every column a value in `atexog`."
+# No average over the true values is made for these, though a linear design keeps its mean.
+_NOT_AVERAGED = {Feature.PROPORTIONAL, Feature.BERKSON}
+_ELSEWHERE = "Take them at one point, by giving every column a value in `atexog`."
 _MOVED_ALONE = (
     "As in statsmodels, each column is moved alone, even if it shares a variable with another. For "
     "the whole effect of a variable that is in an interaction or a curve, compare predictions."
@@ -97,25 +97,24 @@ def _fixed_values(atexog: Any, names: list[str]) -> dict[int, float]:
     return fixed
 
 
-def _check_average(results: CorrectedEstimates) -> None:
-    used = results._spec.layout.features
-    obstacles = [feature.label for feature in used if feature not in _AVERAGED]
-    obstacles += ["the likelihood route"] * (results.method == "likelihood")
-    if obstacles:
+def _true_average(spec: Specification, objective: Objective, function: RowFunction) -> TrueAverage:
+    unknown = set(_NOT_AVERAGED)
+    if not isinstance(objective, VersionedObjective):
+        unknown.add(Feature.LAPLACE)
+    if obstacles := [feature.label for feature in spec.layout.features if feature in unknown]:
         raise ValueError(
             f"Effects cannot be averaged over the rows with {obstacles[0]}. {_ELSEWHERE}"
         )
+    return TrueAverage.of(spec.layout, objective, function)
 
 
 def _point(spec: Specification, at: str, varies: Array, fixed: Mapping[int, float]) -> Array:
     """The one (p, 1) row of the design at which effects are taken."""
-    layout, used = spec.layout, set(spec.layout.features)
-    free = [j for j in layout.noise.design_columns if j not in fixed]
-    if at != "zero" and not used <= (_AVERAGED if layout.noise.degree > 1 else _MEAN_KEPT):
-        raise ValueError(
-            f"With this error the true {at} is not known. Give all columns in `atexog`."
-        )
-    if at == "median" and free and (spec.sample.error_cov.any() or not used <= _AVERAGED):
+    layout, sample = spec.layout, spec.sample
+    exact = not np.any(sample.error_cov + sample.berkson)
+    noisy = layout.noise.design_columns[: 0 if exact else None]
+    free = [j for j in (*noisy, *layout.measurement.columns) if j not in fixed]
+    if at == "median" and free:
         raise ValueError(
             f"The true median of {quoted(layout.names[j] for j in free)} is not known. Give a "
             "value in `atexog`."
@@ -124,8 +123,9 @@ def _point(spec: Specification, at: str, varies: Array, fixed: Mapping[int, floa
     if at == "median":
         table = data.table("at='median'")
         point = np.array([_median(column, table.weights) for column in table.exog])
-    elif at == "mean" and free and layout.noise.degree > 1:
-        point = TrueAverage.of(spec, lambda exog, _: exog).means(np.zeros((1, 0)))[:, 0]
+    elif at == "mean" and free and (layout.noise.degree > 1 or layout.measurement.rates):
+        average = _true_average(spec, spec.objective("`get_margeff`"), lambda exog, _: exog)
+        point = average.means(np.zeros((1, 0)))[:, 0]
     else:
         point = np.divide(*data.tables.sum(lambda t: [t.exog @ t.weights, t.weights.sum()]))
     return np.where(varies & (at == "zero"), 0.0, point)[:, None]
@@ -154,12 +154,18 @@ def _differenced(means: Any, fit: Fit) -> tuple[Array, Array]:
 
 
 def _averaged(results: CorrectedEstimates, function: RowFunction) -> tuple[Array, Array]:
-    _check_average(results)
     spec, fit, coefs = results._spec, results._fit, results._fit.estimate.coefs
-    average = TrueAverage.of(spec, function)
+    problem = spec.problem("`get_margeff`")
+    average = _true_average(spec, problem.objective, function)
+    if results.method == "likelihood":  # the average counts on a random choice, if the fit did not
+        warn([d for d in spec.selection_doubts("direct") if d not in spec.layout.doubts])
     values, slopes = _differenced(average.means, fit)
-    own, problem = average.influence(coefs, values), spec.problem("`get_margeff`")
-    cov = quietly(average_covariance, problem, results._options, fit, slopes, own)
+    moves = AverageMoves(
+        slopes,
+        average.influence(coefs, values),
+        lambda of: average.under(of).means(coefs[None])[:, 0],
+    )
+    cov = quietly(average_covariance, problem, results._options, fit, moves)
     coarser = replace(average, degree=average.degree - 2).means(coefs[None])[:, 0]
     if (np.abs(coarser - values) > _UNSETTLED * standard_errors(cov)).any():
         warn([f"The error is too large for a reliable average over the true values. {_ELSEWHERE}"])

@@ -6,15 +6,19 @@ that at its true covariates if the function is a polynomial of the rule's degree
 it is smooth.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exmeasure._objectives.base import Objective
 from exmeasure._objectives.quadrature import error_root, too_large
 from exmeasure._objectives.rules import polynomial_rule
+from exmeasure._objectives.versions.objective import VersionedObjective
+from exmeasure._rows.pieces import add
 from exmeasure._rows.table import Table, scaled
-from exmeasure._specification.specification import Specification
+from exmeasure._specification.data import Layout
 from exmeasure._types import Array
 
 #: From a (p, n) design and the coefficients, some values for each row.
@@ -29,25 +33,25 @@ _VARIANCE_STEP = 1e-4
 
 @dataclass(frozen=True)
 class TrueAverage:
-    """`factors` multiply the error variances."""
+    """The rows, and their errors, are those of `objective`."""
 
-    spec: Specification
+    layout: Layout
+    objective: Objective
     function: RowFunction
     degree: int
-    factors: Array | float = 1.0
 
     @classmethod
-    def of(cls, spec: Specification, function: RowFunction) -> "TrueAverage":
-        count = len(spec.layout.noise.names)
+    def of(cls, layout: Layout, objective: Objective, function: RowFunction) -> "TrueAverage":
+        count = len(layout.noise.names)
         for degree in _DEGREES:
             rule = polynomial_rule(count, degree, -1.0) if count else (None, np.ones(1))
             if rule is not None and (rule[1].size <= _MOST_NODES or degree == _DEGREES[-1]):
-                return cls(spec, function, degree)
-        raise too_large(spec.sample)
+                return cls(layout, objective, function, degree)
+        raise too_large(objective.sample)
 
     def _exog(self, table: Table, shift: Array) -> Array:
         """The (p, m, n) design once the noisy variables have moved by (k, m, n)."""
-        layout, exog = self.spec.layout, np.repeat(table.exog[:, None], shift.shape[1], axis=1)
+        layout, exog = self.layout, np.repeat(table.exog[:, None], shift.shape[1], axis=1)
         column = layout.noise.design_columns
         if layout.noise.degree > 1:
             assert layout.encoder is not None
@@ -59,7 +63,15 @@ class TrueAverage:
 
     def rows(self, table: Table, coefs: Array) -> Array:
         """The (values, sets, n) corrected values, under each of the (sets, coefficients)."""
-        error = scaled(table.error, self.spec.sample.scales * self.factors)
+        objective = self.objective
+        if not isinstance(objective, VersionedObjective):
+            return self._without_normal_error(objective, table, coefs)
+        each = objective.weighting.tables(table, -1.0)
+        parts = (self._without_normal_error(objective.inner, t, coefs) * w for t, w in each)
+        return functools.reduce(add, parts)
+
+    def _without_normal_error(self, objective: Objective, table: Table, coefs: Array) -> Array:
+        error = scaled(table.error, objective.sample.scales * objective.noise.factors)
         if not error.any():
             return np.stack([self.function(table.exog, each) for each in coefs], axis=1)
         rule = polynomial_rule(len(error), self.degree, -1.0)
@@ -77,19 +89,24 @@ class TrueAverage:
     def _batches(table: Table, nodes: int) -> int:
         return min(table.exog.size * nodes // _BATCH + 1, nodes)
 
+    def under(self, objective: Objective) -> "TrueAverage":
+        return replace(self, objective=objective)
+
     def means(self, coefs: Array) -> Array:
         """The (values, sets) weighted means."""
-        tables = self.spec.rows("An average over the rows").tables.map(lambda t: t.split(2048))
+        tables = self.objective.rows.map(lambda block: block.table.split(2048))
         sums, weight = tables.sum(lambda t: [self.rows(t, coefs) @ t.weights, t.weights.sum()])
         return sums / weight
 
     def influence(self, coefs: Array, means: Array) -> Callable[[Table], Array]:
         """Each row's influence on the means at fixed `coefs`, directly and through the error."""
-        sample, count = self.spec.sample, len(self.spec.layout.noise.names)
-        weight = self.spec.rows("An average over the rows").tables.sum(lambda t: t.weights.sum())
+        sample, count = self.objective.sample, len(self.layout.noise.names)
+        weight = self.objective.rows.sum(lambda block: block.table.weights.sum())
         by_scale = np.zeros((means.size, len(sample.noise.estimated)))
         for j, m in enumerate(sample.noise.estimated):
-            larger = replace(self, factors=1 + _VARIANCE_STEP * (np.arange(count) == m))
+            larger = self.under(
+                self.objective.rescaled(1 + _VARIANCE_STEP * (np.arange(count) == m))
+            )
             by_scale[:, j] = (larger.means(coefs[None])[:, 0] - means) / _VARIANCE_STEP
 
         def of(table: Table) -> Array:

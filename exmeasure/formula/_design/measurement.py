@@ -11,7 +11,7 @@ from exmeasure._measurement.validation.lines import Line
 from exmeasure._measurement.validation.model import MeasurementModel
 from exmeasure._measurement.validation.rates import Rates
 from exmeasure._measurement.validation.readings import Readings, readings_role
-from exmeasure._objectives.versions.mixture import check_version_count
+from exmeasure._objectives.versions.weighting import check_version_count
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import Table
 from exmeasure._types import Array

@@ -27,7 +27,7 @@ _MOST_VERSIONS = 625
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Weighting:
     """How the versions are made.
 
     Attributes
@@ -48,17 +48,23 @@ class Mixture:
     strength: float = 1.0
     held: float | None = None
 
-    def rescaled(self, factors: Array | float) -> "Mixture":
+    def rescaled(self, factors: Array | float) -> "Weighting":
         """A single factor scales every error, and one for each noisy variable only theirs."""
         strength = self.strength * (1.0 if np.ndim(factors) else float(factors))
         return replace(self, variances=self.variances * factors, strength=strength)
+
+    @property
+    def is_normal(self) -> Array:
+        """For each noisy variable, whether its error is left to the objective itself."""
+        return ~np.isin(np.arange(self.variances.size), self.laplace)
 
     def _own(self, lam: float) -> float:
         if self.held is None:
             return lam
         return -1.0 if lam >= self.held else -lam / self.held
 
-    def _tables(self, table: Table, lam: float) -> Iterator[tuple[Table, Array]]:
+    def tables(self, table: Table, lam: float) -> Iterator[tuple[Table, Array]]:
+        """Each version, and its weight in each row once `lam` times the errors are added."""
         columns = self.measurement.columns
         for v, weight in enumerate(self.measurement.weights(table, lam * self.strength)):
             if not weight.any():
@@ -77,7 +83,7 @@ class Mixture:
 
     def blocks(self, block: Block, lam: float) -> Iterator[Block]:
         """The versions, whose weights sum in each row to the block's own."""
-        for table, weight in self._tables(block.table, self._own(lam)):
+        for table, weight in self.tables(block.table, self._own(lam)):
             yield self._block(block, table, block.w * weight)
 
     def levels(self, block: Block) -> list[Block]:

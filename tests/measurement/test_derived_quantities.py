@@ -1,0 +1,67 @@
+"""Survival and marginal effects under a measurement model, on synthetic data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as sm
+from support import simulate
+
+import exmeasure.formula.api as smf
+
+GRID = pd.DataFrame({"z": [1.0], "a": [0.0]})
+
+
+def recorded(kind, n, seed):
+    data, rng = simulate(n, seed), np.random.default_rng(seed)
+    if kind == "me":
+        return data.assign(z=1 + 2 * data.z)
+    data["x"] = 1 * (data.x > 0)
+    return data.assign(z=1 * (rng.random(n) < np.where(data.x, 0.9, 0.05)))
+
+
+def log_hazard(fit):
+    ends = [fit.survival(GRID, [0.5]), *fit.survival_conf_int(GRID, [0.5])]
+    centre, lower, upper = np.log(-np.log(np.ravel(ends)))
+    return centre, (lower - upper) / (2 * 1.959964)
+
+
+def effect(fit):
+    found = fit.get_margeff()
+    return found.margeff[0], found.margeff_se[0]
+
+
+@pytest.mark.filterwarnings("ignore:The error of .* is estimated from only")
+@pytest.mark.parametrize("kind", ["me", "mc"])
+@pytest.mark.parametrize("quantity", [log_hazard, effect])
+def test_a_separate_study_adds_the_variance_of_its_jackknife(kind, quantity):
+    main, study = recorded(kind, 1000, 1).drop(columns="x"), recorded(kind, 120, 2)[["z", "x"]]
+
+    def estimate(term, **options):
+        if quantity is effect:
+            return effect(smf.ex_logit(f"case ~ {term} + a", main, **options).fit())
+        return log_hazard(smf.ex_phreg(f"time ~ {term} + a", main, "event", **options).fit())
+
+    term = f"{kind}(z, reference=x)"
+    whole = estimate(term, validation=study)[1] ** 2
+    # Many copies of the study give the same measurement model, with no uncertainty.
+    known = estimate(term, validation=pd.concat([study] * 300))[1] ** 2
+    if kind == "mc":
+        cells = study.groupby(["z", "x"]).groups.values()
+        left_out = [estimate(term, validation=study.drop(rows[0]))[0] for rows in cells]
+        added = 119 * np.repeat(left_out, list(map(len, cells))).var()
+    else:
+        parts = (study[study.index % 20 != j] for j in range(20))
+        added = 19 * np.var([estimate(term, validation=part)[0] for part in parts])
+    # Twenty blocks give a variance to within about a third.
+    assert whole - known == pytest.approx(added, rel=0.15 if kind == "mc" else 0.6)
+
+
+@pytest.mark.parametrize("method", ["direct", "likelihood"])
+def test_effects_of_a_misclassified_column_are_those_of_the_true_one(method):
+    data = recorded("mc", 20_000, 3)
+    truth = sm.logit("case ~ x + a", data).fit(disp=False)
+    fit = smf.ex_logit("case ~ mc(z, sensitivity=0.9, specificity=0.95) + a", data).fit(method)
+    for options in ({"dummy": True}, {"at": "mean"}):
+        found, true = fit.get_margeff(**options), truth.get_margeff(**options)
+        assert (np.abs(found.margeff - true.margeff) < 2 * found.margeff_se).all()
+        np.testing.assert_allclose(found.margeff_se, true.margeff_se, 0.3)
