@@ -69,6 +69,20 @@ def test_estimates_and_errors_match_the_conditional_score_by_hand(response):
     np.testing.assert_allclose(results.cov_params(), influence @ influence.T, 1e-5)
 
 
+@both
+def test_hc3_is_close_to_leaving_out_each_group(response):
+    data = panel(400, 20)
+    results = model(response, data).fit(cov_type="HC3")
+    without = [model(response, data[data.id != g]).fit().params for g in data.id.unique()]
+    jackknife = np.linalg.norm(np.array(without) - results.params.to_numpy(), axis=0)
+    np.testing.assert_allclose(results.bse, jackknife, 0.04)
+    assert (results.bse > 1.03 * model(response, data).fit(cov_type="HC0").bse).all()
+
+
+def test_counts_in_few_groups_get_the_jackknife_by_default():
+    assert [model("count", panel(n)).fit().cov_type for n in (300, 1000)] == ["HC3", "cluster"]
+
+
 def test_one_choice_from_three_rows_has_the_known_score():
     data = pd.DataFrame({"z": [1.0, 0, -1] * 2, "y": [1, 0, 0] * 2, "id": [0, 0, 0, 1, 1, 1]})
     for function in (smf.ex_poisson, smf.ex_logit):
@@ -99,7 +113,7 @@ def test_zero_error_matches_pyfixest():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = pyfixest.fepois("count ~ z + a | id", data, vcov={"CRV1": "id"}, iwls_tol=1e-12)
-    ours = model("count", data, "me(z, sigma=0)").fit()
+    ours = model("count", data, "me(z, sigma=0)").fit(cov_type="cluster")
     np.testing.assert_allclose(ours.params, theirs.coef(), 1e-6)
     np.testing.assert_allclose(ours.bse, theirs.se(), 1e-5)
 
@@ -192,7 +206,6 @@ def test_everything_else_works_on_the_results(response):
         (Z, {"absorb": "o"}, {}, "Only 0 of the 300 groups"),
         (f"{Z} + I(z**2)", {}, {}, "not linear in the noisy"),
         (Z, {}, {"groups": np.arange(300) % 20}, "splits"),
-        (Z, {}, {"cov_type": "HC3"}, "come in groups"),
     ],
 )
 def test_refusals_name_the_cause(response, noisy, options, fitting, message):

@@ -33,6 +33,10 @@ from exmeasure._types import Array, PerRow, no_values
 from exmeasure.formula._design.build import Request
 from exmeasure.formula._read.roles import Role, absorbed_factors
 
+# With fewer groups, those with the highest counts have so much leverage that the plain clustered
+# interval is too short: with 40 it covers 93% of the time.
+_MANY_GROUPS = 100
+
 
 @dataclass(frozen=True)
 class _AbsorbedFamily(IndexFamily):
@@ -46,6 +50,7 @@ class _AbsorbedFamily(IndexFamily):
     stored: ClassVar[tuple[str, ...]] = ("loss", "small_sample", "groups", "idle")
     has_intercept = False
     independent_rows = False
+    jackknifes_groups = True
     idle_reason: ClassVar[str]
 
     small_sample: bool = True
@@ -129,6 +134,9 @@ class AbsorbedPoisson(_AbsorbedFamily):
     centres: Array = field(default_factory=no_values)
     levels: Array = field(default_factory=no_values)
     variances: Array = field(default_factory=no_values)
+
+    def clustered_covariance(self) -> str:
+        return "HC3" if self.groups - self.idle < _MANY_GROUPS else "cluster"
 
     def useful(self, table: Table) -> Array:
         codes = group_codes(table)

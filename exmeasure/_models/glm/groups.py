@@ -9,7 +9,7 @@ import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
-from exmeasure._objectives.base import Objective, Traits
+from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point, Traits
 from exmeasure._objectives.choices import ChoiceSets
 from exmeasure._objectives.linear_noise import design_noise
 from exmeasure._objectives.within import within_design
@@ -20,6 +20,8 @@ from exmeasure._types import Array
 
 # A block has about this many rows, so that its temporaries stay in the cache.
 _BLOCK_ROWS = 16_384
+# The change in a working coefficient over which a group's score is differenced.
+_STEP = 1e-6
 _WITHIN = (
     "Absorbing groups removes the variation between them but none of the error, so what is left "
     "can be all noise. Check that the error is stated for one row, and is not shared within a "
@@ -53,6 +55,25 @@ class Groups(ChoiceSets):
 
 class GroupedObjective(Objective):
     """An objective on `grouped_parts`."""
+
+    def influences(self, block: Block, point: Point, inverse: Array, jackknife: bool) -> Array:
+        """The jackknife takes one Newton step without a group, and puts it on its first row."""
+        scores = self.scores(block, point)
+        if not jackknife:
+            return -inverse @ scores
+        groups, identity = Groups(block.table), np.eye(len(inverse))
+        moves = inverse @ groups.totals(scores)
+        nearby = (replace(point, theta=point.theta + step) for step in _STEP * identity)
+        changes = [inverse @ groups.totals(self.scores(block, each)) - moves for each in nearby]
+        leverage = np.transpose(changes) / _STEP
+        # A coefficient may rest on one group, which then cannot be left out altogether.
+        largest = np.linalg.eigvals(leverage).real.max(axis=1)[:, None, None]
+        leverage /= np.maximum(largest / (1 - LEAST_SLACK), 1.0)
+        found = np.zeros(scores.shape)
+        found[:, groups.starts] = -np.linalg.solve(identity - leverage, moves.T[..., None])[
+            ..., 0
+        ].T
+        return found
 
     def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:
         """As in fixest, groups that say nothing do not count, and the effects count as one."""
