@@ -54,11 +54,13 @@ def test_a_log_link_puts_the_responses_units_in_the_intercept(data, case, scale)
 @each(CASES, without=["vcsim"])
 @pytest.mark.parametrize("noisy", ["me(z, sigma=sd)", "me(z, z2)", "me(z, reliability=0.85)"])
 def test_integer_weights_are_repeated_rows(data, case, noisy):
+    # To the conditional score a weighted row has one error, and its copies have one each.
+    plain = {"small_sample": False}
     weighted, repeated = (
-        case.fit(data, noisy, weights="times"),
+        case.fit(data, noisy, plain, weights="times"),
         data.loc[data.index.repeat(data.times)],
     )
-    np.testing.assert_allclose(weighted.params, case.fit(repeated, noisy).params, 0, 2e-6)
+    np.testing.assert_allclose(weighted.params, case.fit(repeated, noisy, plain).params, 0, 2e-6)
 
 
 @each(CASES)
