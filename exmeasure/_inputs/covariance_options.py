@@ -34,13 +34,15 @@ class CovarianceRequest:
     seed: int = 0
     strata: int = 1
 
-    def completed(self, has_clusters: bool, independent_rows: bool) -> "CovarianceRequest":
+    def completed(
+        self, has_clusters: bool, independent_rows: bool, jackknifes_groups: bool
+    ) -> "CovarianceRequest":
         """For a model that may have clusters of its own."""
         cov_type = self.cov_type
         by_row = cov_type in ("HC0", "HC2", "HC3")
         if cov_type == "cluster" and not (self.clustered or has_clusters):
             raise ValueError("cov_type='cluster' needs `groups`: pass cov_kwds={'groups': ...}.")
-        if cov_type == "HC3" and not independent_rows:
+        if cov_type == "HC3" and not (independent_rows or jackknifes_groups):
             raise ValueError(
                 "cov_type='HC3' leaves out one row at a time, but this model's rows come in "
                 "groups. Leave `cov_type` out, to cluster by them."
