@@ -31,6 +31,7 @@ class ModelFamily:
     tag : names the class in saved files
     stored : the further fields that are saved; a pair is a saved key and the field that it holds
     independent_rows : False if only whole `clusters` are independent, whatever `cov_type` is
+    jackknifes_groups : whether such a model has an HC3 that leaves out a cluster at a time
     results_class : a subclass of the results, if the family has methods of its own
     """
 
@@ -41,6 +42,7 @@ class ModelFamily:
     default_prediction: ClassVar[str] = "mean"
     default_cov_type: ClassVar[str] = "HC3"
     independent_rows: ClassVar[bool] = True
+    jackknifes_groups: ClassVar[bool] = False
 
     title: str
 
@@ -95,6 +97,10 @@ class ModelFamily:
     def clusters(self, table: Table) -> Array | None:
         """Codes of the groups that standard errors are clustered on by default."""
         return None
+
+    def clustered_covariance(self) -> str:
+        """The default `cov_type` when there are such `clusters`."""
+        return "cluster"
 
     def starting_at(self, start: Array) -> tuple["ModelFamily", Array | None]:
         """The family, and the start that is left for the solver, given `start_params`."""

@@ -128,9 +128,11 @@ class Specification:
         data, family = self.rows("Fitting"), self.family
         table = data.in_memory
         own = None if table is None else family.clusters(table)
-        default = family.default_covariance() if own is None else "cluster"
+        default = family.default_covariance() if own is None else family.clustered_covariance()
         request = covariance_request(cov_type, cov_kwds, groups, default)
-        request = request.completed(own is not None, family.independent_rows)
+        request = request.completed(
+            own is not None, family.independent_rows, family.jackknifes_groups
+        )
         if request.cov_type == "bootstrap":
             data.table("The bootstrap")
         if request.labels:
