@@ -205,6 +205,16 @@ def test_an_error_that_leaves_no_residual_gives_the_within_estimate_and_a_warnin
     np.testing.assert_allclose(results.bse_fe[1:], within.bse, 0.03)
 
 
+def test_a_steady_trait_is_recovered_from_the_mean_of_its_readings():
+    data = visits(3000, slopes=0)
+    data["reading"] = data.once + 0.5 * np.random.default_rng(1).normal(size=len(data))
+    readings = data.groupby("id").reading
+    data = data.assign(mean=readings.transform("mean"), m=readings.transform("size"))
+    results = fit(data, "y ~ me(z, sigma=0.5) + me(mean, var=0.16 + 0.25 / m) + time", None)
+    assert results.params["mean"] == pytest.approx(-1, abs=3 * results.bse["mean"])
+    assert results.bse["mean"] < 0.04
+
+
 def test_values_that_are_copied_in_most_groups_are_warned_of():
     data = visits()
     data.loc[data.index[data.id == 4][0], "once"] += 1

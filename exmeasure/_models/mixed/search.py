@@ -87,9 +87,10 @@ def _no_residual(lam: float) -> NoSolutionError:
             "`groups`. If it is constant in each, keep one row of each group and use ex_ols."
         )
     return NoSolutionError(
-        "The error of the noisy variables is more than their variance within groups, and more than "
-        "the residuals there can hold. Check that it is stated for one row and is not shared "
-        "within a group, and that `sigma` is a standard deviation; for a variance use `var=`."
+        "The error of the noisy variables is more than their variance within groups. Check that it "
+        "is stated for one row, and that `sigma` is a standard deviation. If the true value hardly "
+        "changes within a group, give all its rows their mean, with that mean's smaller error; or "
+        "use ex_ols with fit(groups=...)."
     )
 
 
