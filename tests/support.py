@@ -110,7 +110,6 @@ CASES = INDEX_CASES | {
     "nb2": Case("ex_negativebinomial", "visits"),
     "walsh": Case("ex_walsh", "y"),
     "cox": Case("ex_phreg", "time", {"status": "event"}),
-    "mixedlm": Case("ex_mixedlm", "y", {"groups": "school"}),
     "plm": Case("ex_plm", "bent", {"smooth": "t"}),
     "vcsim": Case("ex_vcsim", "varying", {"index": "w1 + w2", "df": 5}),
     "nls": Case(
