@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Replicator, Report, arguments, percent
+from benchmarks.harness import Replicator, Report, arguments, chosen, percent
 from benchmarks.problems import Rng
 from exmeasure import ExtrapolationModel, losses
 from exmeasure._estimation.curves.polynomial import polynomial
@@ -24,12 +24,22 @@ TWO = {
 }
 
 
-def trial(rng: Rng, theta: tuple[float, ...], n: int, variance: float) -> dict[str, Any]:
+def _model(rng: Rng, theta: tuple[float, ...], n: int, variance: float) -> ExtrapolationModel:
     k = len(theta)
     cov = variance * (np.eye(k) + 1) / 2
     x = rng.normal(size=(n, k))
     y, z = np.exp(x @ theta) + rng.normal(size=n), x + rng.multivariate_normal(np.zeros(k), cov, n)
-    fit = ExtrapolationModel(y, z, cov, losses.Exponential()).fit()
+    return ExtrapolationModel(y, z, cov, losses.Exponential())
+
+
+def likelihood_trial(rng: Rng, theta: tuple[float, ...], n: int, variance: float) -> dict[str, Any]:
+    fit = _model(rng, theta, n, variance).fit(method="likelihood")
+    estimate = fit.params.to_numpy()
+    return {"estimate": estimate, "covers": np.abs(estimate - theta) < 1.96 * fit.bse.to_numpy()}
+
+
+def trial(rng: Rng, theta: tuple[float, ...], n: int, variance: float) -> dict[str, Any]:
+    fit = _model(rng, theta, n, variance).fit()
     line = polynomial(fit._solved_path(), 1, True).estimate
     return {"direct": fit.method == "direct", "default": fit.params.to_numpy(), "line": line}
 
@@ -38,9 +48,24 @@ def _listed(values: Any, digits: int = 3) -> str:
     return ", ".join(f"{value:.{digits}f}" for value in values)
 
 
-def main() -> None:
-    args = arguments(__doc__, runs=500)
-    replicate = Replicator(args.runs)
+def likelihood_table(replicate: Replicator, args: Any) -> None:
+    header = ["covariates", "n", "error variance", "MSE", "paper's MSE", "no larger"]
+    report = Report("exponential_likelihood", [*header, "covers, %", "warns, %"], args)
+    for theta, published in (((1.0,), ONE), ((0.5, 1.0), TWO)):
+        for n, row in published.items():
+            for variance, theirs in row.items():
+                runs = replicate(likelihood_trial, theta, n, variance)
+                assert not runs["refused"].any()
+                mse = ((np.stack(runs["estimate"]) - theta) ** 2).mean(axis=0)
+                verdict = "yes" if (mse <= theirs).all() else "no"
+                shares = _listed(100 * np.stack(runs["covers"]).mean(0), 0), percent(runs["warned"])
+                report.add(
+                    len(theta), n, variance, _listed(mse, 4), _listed(theirs), verdict, *shares
+                )
+    report.close()
+
+
+def default_tables(replicate: Replicator, args: Any) -> None:
     header = [
         "n",
         "error variance",
@@ -66,6 +91,14 @@ def main() -> None:
                     n, variance, *figures, verdict, percent(runs["direct"]), _listed(line, 4)
                 )
         report.close()
+
+
+def main() -> None:
+    args = arguments(__doc__, runs=500)
+    replicate = Replicator(args.runs)
+    studies = {"default": default_tables, "likelihood": likelihood_table}
+    for name in chosen(studies, args):
+        studies[name](replicate, args)
 
 
 if __name__ == "__main__":

@@ -85,7 +85,10 @@ class IndexFamily(ModelFamily):
                 "or use ex_ols, which gives the intrinsic scatter."
             )
         elif isinstance(self.loss, LogLink) and type(self.loss) not in (LARE, LPRE):
-            return {}
+            return {
+                Feature.LIKELIHOOD: "It is corrected without one, so leave `method` out. It takes "
+                "Berkson error only in terms that are linear in the noisy variables."
+            }
         else:
             instead = "Leave me() out, which is right if that error is independent and symmetric."
         return {Feature.RESPONSE_ERROR: instead}
