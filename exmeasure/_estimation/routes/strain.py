@@ -7,6 +7,7 @@ import numpy as np
 
 from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.mixture.build import MOST_AXES
 from exmeasure._estimation.mixture.rows import MixtureBlock, full_error, mixture_rows
 from exmeasure._estimation.solving.noise_fraction import NoiseFraction
 from exmeasure._messages import NoSolutionError, quoted
@@ -30,7 +31,6 @@ _QUANTILE_SHARE, _NONLINEAR_SHARE = 0.1, 0.3
 # The variance that the error gives a binary model's index, on the probit scale, at which an effect
 # is very strong: for a normal covariate, and for any other.
 _STRONG, _STRONG_IF_NOT_NORMAL = 1.0, 0.45
-_INSTEAD = "Use method='likelihood', or compare with it."
 
 
 def strains(objective: Objective, fit: Fit, fraction: NoiseFraction) -> list[str]:
@@ -51,8 +51,15 @@ def strains(objective: Objective, fit: Fit, fraction: NoiseFraction) -> list[str
     return []
 
 
-def _left(reason: str, instead: str = _INSTEAD) -> list[str]:
+def _left(reason: str, instead: str = "Use method='likelihood', or compare with it.") -> list[str]:
     return [f"{reason}. Extrapolation then leaves bias, and the intervals may miss. {instead}"]
+
+
+def _left_if_few(objective: Objective, reason: str) -> list[str]:
+    """The same, for a model whose likelihood takes only a few noisy variables."""
+    if objective.noise.count <= MOST_AXES:
+        return _left(reason)
+    return _left(reason, "Report the result as approximate, with sensitivity().")
 
 
 def _nonlinear_mean(objective: Objective, fit: Fit) -> list[str]:
@@ -60,9 +67,10 @@ def _nonlinear_mean(objective: Objective, fit: Fit) -> list[str]:
     plain, noisier = objective.evaluate([Point(theta, 0.0), Point(theta, 1.0)])
     if not noisier.value > (1 + _NONLINEAR_SHARE) * plain.value:
         return []
-    return _left(
+    return _left_if_few(
+        objective,
         f"The mean is so steep that the error in {quoted(objective.sample.noise.names)} accounts "
-        "for much of the scatter about it"
+        "for much of the scatter about it",
     )
 
 
@@ -78,7 +86,7 @@ def _binary(objective: IndexObjective, from_error: float) -> list[str]:
         f"The effect of {quoted(objective.sample.noise.names)} is so strong that the error moves "
         f"the index by {np.sqrt(from_error):.2g} (a standard deviation)"
     )
-    return _left(", and ".join([strong, *signs]))
+    return _left(", and ".join([strong, *signs]), "Compare with method='likelihood'.")
 
 
 def _kinked(objective: IndexObjective, from_error: float) -> list[str]:
@@ -90,7 +98,8 @@ def _kinked(objective: IndexObjective, from_error: float) -> list[str]:
     if from_error < _QUANTILE_SHARE * variance or not (signs := _signs(objective, True)):
         return []
     reason = ", and ".join(signs)
-    return _left(reason[0].upper() + reason[1:], _INSTEAD if in_units else "Compare with ex_lpre.")
+    reason = reason[0].upper() + reason[1:]
+    return _left_if_few(objective, reason) if in_units else _left(reason, "Compare with ex_lpre.")
 
 
 def _residuals(objective: IndexObjective, block: Block) -> Array:
