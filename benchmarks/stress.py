@@ -31,6 +31,15 @@ CASES = {
     "Laplace error, taken as normal": ("linear", "logit", "Poisson", "median"),
 }
 WITHOUT_LIKELIHOOD = ("Poisson", "Cox")
+# Where the default's intervals cover too seldom at 5,000 rows, though the error is stated rightly.
+HARD = {
+    "normal X": tuple(CURVES),
+    "skewed X": ("median", "0.9 quantile"),
+    "strong effect": ("probit",),
+    "skewed X, strong effect": ("logit",),
+    "spread grows with X": ("0.9 quantile",),
+    "heavy-tailed X": ("sigmoid",),
+}
 METHODS = ("uncorrected", "regression calibration", "quadratic", "default", "likelihood")
 
 
@@ -133,8 +142,9 @@ def default_table(replicate: Replicator, args: Any) -> None:
 def routes_table(replicate: Replicator, args: Any, n: int) -> None:
     more = ["likelihood's bias", "default covers", "likelihood covers", "likelihood warns"]
     report = Report(f"stress_routes_{n}", ["case", "model", *METHODS, *more], args)
-    for case in chosen(CASES, args):
-        for name in CASES[case]:
+    cases = HARD if n > 500 and not args.every else CASES
+    for case in chosen(cases, args):
+        for name in cases[case]:
             if name in WITHOUT_LIKELIHOOD or ("Laplace" in case and name != "median"):
                 continue
             runs = replicate(routes_trial, case, name, n)
@@ -156,6 +166,10 @@ def main() -> None:
         runs=500,
         study={"nargs": "*", "default": ["default", "routes"], "choices": ["default", "routes"]},
         rows={"nargs": "*", "type": int, "default": [500, 5000]},
+        every={
+            "action": "store_true",
+            "help": "every design at 5,000 rows, not only the hard ones",
+        },
     )
     replicate = Replicator(args.runs)
     if "default" in args.study:
