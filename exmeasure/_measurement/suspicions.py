@@ -33,6 +33,8 @@ def suspicions(
     """`variables` holds each one's name, and the keyword that gave its error."""
     doubts = []
     for (binary, determined), (name, way) in zip(found, variables, strict=True):
+        if way == "berkson":  # assigned values are few, and may well set the error's size
+            continue
         if binary:
             doubts.append(
                 f"`{name}` takes only two values, so its error cannot be normal noise. "

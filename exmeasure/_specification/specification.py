@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,12 @@ class Specification:
     def routed(self, method: str, extrapolant: Any, cov_type: Any) -> tuple["Specification", str]:
         """The route that `method` comes to, once the whole combination has been checked."""
         family, used = self.family, self.layout.features
-        table = self.rows("Fitting").in_memory
-        if table is None:
+        data = self.rows("Fitting")
+        if data.in_memory is None:
             used[Feature.DASK] = ""
-        if table is not None and "limit" in table.columns:
+        if Feature.RESPONSE_ERROR in used and any(
+            data.tables.collect(lambda table: "limit" in table.columns)
+        ):
             used[Feature.LIMITS] = ""
         family.check(used)
         needed = (
@@ -155,7 +158,9 @@ class Specification:
         return self.family.objective(self.layout, self.rows(purpose), self.sample)
 
     def problem(self, purpose: str) -> Problem:
-        return Problem(self.objective(purpose), self.family.coef_names(self.layout), self._resample)
+        names = self.family.coef_names(self.layout)
+        likelihood = partial(self.family.likelihood, self.layout)
+        return Problem(self.objective(purpose), names, self._resample, likelihood)
 
     def _resample(self, rng: np.random.Generator) -> Objective:
         """The objective on rows or clusters drawn with replacement, its error estimated anew."""

@@ -29,6 +29,8 @@ _STEP = 1e-5
 # A rule is refined until the next would move no coefficient by this many standard errors.
 _SETTLED = 0.05
 _MOST_COMPONENTS = 8
+# With fewer rows than this, a parameter costs no less.
+_FEW_ROWS = 500
 _ATTEMPTS = 4
 
 
@@ -43,7 +45,7 @@ class Position(NamedTuple):
 
 def position(model: MixtureLikelihood) -> Position:
     def sums(block: Block) -> list[Array]:
-        values, scores, _ = model.terms(block)
+        values, scores, *_ = model.terms(block)
         return [values.sum(), scores.sum(axis=1), scores / block.w @ scores.T]
 
     value, score, information = model.rows.sum(sums)
@@ -112,10 +114,14 @@ class Search:
         return here
 
     def improved(self, here: Position, trials: Iterable[MixtureLikelihood]) -> Position | None:
-        """The first of the larger models that BIC prefers."""
+        """The first of the larger models that Hannan and Quinn's criterion prefers.
+
+        It is milder than BIC, as too few parts bias the estimate, while too many cost little.
+        """
         n = here.model.sample.nobs
+        price = np.log(np.log(max(n, _FEW_ROWS))) / n
         for trial in trials:
-            goal = here.value - (trial.params.size - here.score.size) * np.log(n) / (2 * n)
+            goal = here.value - (trial.params.size - here.score.size) * price
             if (there := self.climb(position(trial), goal=goal)).value < goal:
                 return there
         return None

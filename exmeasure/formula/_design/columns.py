@@ -122,7 +122,7 @@ def summarise_columns(plan: Plan, frames: Rows[FrameValues]) -> ColumnSummary:
     )
     doubts += suspicions(
         max(parts, key=lambda part: part.used).signs,
-        [(d.name, d.way) for d in declarations],
+        [(d.name, d.flag or d.way) for d in declarations],
         nonlinear,
     )
     return ColumnSummary(response, factors, dropped, doubts)

@@ -6,9 +6,9 @@ import numpy as np
 
 from exmeasure._estimation.mixture.covariates import Shifts
 from exmeasure._estimation.mixture.matrices import normalised
-from exmeasure._estimation.mixture.nodes import Quadrature
 from exmeasure._estimation.mixture.objective import Given, Response, Slopes
-from exmeasure._estimation.mixture.predictors import IMPOSSIBLE, Predictor, finite
+from exmeasure._estimation.mixture.responses.nodes import Quadrature
+from exmeasure._estimation.mixture.responses.predictors import IMPOSSIBLE, Predictor, finite
 from exmeasure._objectives.base import Block
 from exmeasure._types import Array
 from exmeasure.losses._base import Loss

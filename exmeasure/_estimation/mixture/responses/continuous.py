@@ -9,10 +9,10 @@ from scipy import optimize
 
 from exmeasure._estimation.mixture.covariates import Shifts, normals
 from exmeasure._estimation.mixture.matrices import applied, normalised
-from exmeasure._estimation.mixture.nodes import Nodes, Quadrature
 from exmeasure._estimation.mixture.objective import Given, MixtureLikelihood, Response, Slopes
-from exmeasure._estimation.mixture.predictors import IMPOSSIBLE, Predictor, finite
-from exmeasure._estimation.mixture.residuals import Residuals, Spread
+from exmeasure._estimation.mixture.responses.nodes import Nodes, Quadrature
+from exmeasure._estimation.mixture.responses.predictors import IMPOSSIBLE, Predictor, finite
+from exmeasure._estimation.mixture.responses.residuals import Residuals, Spread
 from exmeasure._objectives.base import Block, Objective
 from exmeasure._types import Array, PerRow
 
@@ -37,6 +37,7 @@ class ContinuousResponse(Response):
     ----------
     unit, scale : what the coefficients and the residuals are measured in
     changing : whether the `spread` is in use
+    tied : whether many responses share a value, onto which a mixture of residuals would collapse
     """
 
     predictor: Predictor
@@ -45,6 +46,7 @@ class ContinuousResponse(Response):
     size: int
     unit: float
     scale: float
+    tied: bool
     changing: bool = False
 
     def _parameters(self) -> tuple[Array, Array, Residuals]:
@@ -104,9 +106,10 @@ class ContinuousResponse(Response):
             scores = np.vstack([np.sum(own, axis=0), shape])
             return Slopes(scores, np.sum(by_mean, axis=0), np.sum(by_cov, axis=0))
 
-        def posterior(shares: Array) -> list[tuple[Array, Array, Array]]:
+        def posterior(shares: Array) -> tuple[Array, Array]:
             pairs = zip(among * shares, parts, strict=True)
-            return [(weights, *each.nodes.normal(each.within)) for weights, each in pairs]
+            weights = [(each.within * share).reshape(each.t.shape) for share, each in pairs]
+            return np.hstack([each.shifts for each in parts]), np.vstack(weights)
 
         return Given(logs, slopes, posterior)
 
@@ -136,7 +139,7 @@ class ContinuousResponse(Response):
             yield self.with_spread()
         residuals = self._parameters()[2]
         kept = self.params[: -residuals.packed().size]
-        for split in residuals.splits():
+        for split in () if self.tied else residuals.splits():
             yield replace(self, params=np.append(kept, split.packed()))
 
     def finer(self) -> Response | None:

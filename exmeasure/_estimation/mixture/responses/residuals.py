@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exmeasure._estimation.mixture.matrices import normalised
-from exmeasure._estimation.mixture.predictors import LinearPredictor
+from exmeasure._estimation.mixture.responses.predictors import LinearPredictor
 from exmeasure._objectives.base import Block, Objective
 from exmeasure._types import Array, PerRow
 
