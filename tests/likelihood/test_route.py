@@ -217,3 +217,9 @@ def test_two_assigned_doses_are_not_taken_for_labels(doses):
 def test_what_it_cannot_take_is_refused(function, formula, words, data):
     with pytest.raises(ValueError, match=words):
         getattr(smf, function)(formula, data).fit(**LIKELIHOOD)
+
+
+def test_limits_in_a_dask_frame_are_refused_and_not_ignored(stars):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(stars, 2)
+    with pytest.raises(ValueError, match="Dask.*needed for limits"):
+        smf.ex_ols("me(cut, sigma=sy, upper=faint) ~ me(z, sigma=sx)", frame).fit()

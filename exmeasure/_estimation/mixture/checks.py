@@ -16,6 +16,14 @@ _CLEAR = 3.3
 # It must also be large: this correlation between a covariate and the logarithm of an error's size,
 # where the error is this share of that covariate's variance.
 _CORRELATION, _NOTABLE_NOISE = 0.25, 0.05
+# A response is not continuous if one value holds this share of the rows, and this many.
+_TIED_SHARE, _FEWEST_TIES = 0.1, 5
+
+
+def is_tied(model: MixtureLikelihood) -> bool:
+    values = np.concatenate(model.rows.collect(lambda block: block.table.endog))
+    most = np.unique(values, return_counts=True)[1].max()
+    return bool(most >= max(_TIED_SHARE * values.size, _FEWEST_TIES))
 
 
 def error_size_doubts(model: MixtureLikelihood) -> list[str]:

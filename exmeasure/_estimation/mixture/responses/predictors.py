@@ -32,7 +32,29 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class LinearPredictor(Predictor):
+class IndexPredictor(Predictor):
+    """An index whose design is the observed one plus ``basis.T @ changes``."""
+
+    def design(self, block: Block, shifts: Array) -> tuple[Array, Array, Array]:
+        """The (p, n) observed design, the (q, p) basis and the (q, M, n) changes."""
+        raise NotImplementedError
+
+    def scores(self, block: Block, theta: Array, shifts: Array, weights: Array) -> Array:
+        observed, basis, changes = self.design(block, shifts)
+        moved = np.einsum("qmn,mn->qn", finite(changes), weights)
+        return observed * weights.sum(axis=0) + basis.T @ moved
+
+    def gram(self, block: Block, shifts: Array, weights: Array) -> Array:
+        """The weighted sum of the design's outer products, over nodes and rows."""
+        observed, basis, changes = self.design(block, shifts)
+        flat = finite(changes).reshape(len(changes), weights.size)
+        cross = observed @ (finite(changes) * weights).sum(axis=1).T @ basis
+        total = observed * weights.sum(axis=0) @ observed.T + cross + cross.T
+        return total + basis.T @ (flat * weights.ravel()) @ flat.T @ basis
+
+
+@dataclass(frozen=True)
+class LinearPredictor(IndexPredictor):
     """A combination of the blocks' `linear` design, with the offset if it is the model's index."""
 
     noise: LinearNoise
@@ -48,6 +70,10 @@ class LinearPredictor(Predictor):
         """The change in the design from one (k, n) shift."""
         return self.noise.basis.T @ (block.linear_loadings * shift[self.noise.variable])
 
+    def design(self, block: Block, shifts: Array) -> tuple[Array, Array, Array]:
+        changes = block.linear_loadings[:, None] * shifts[self.noise.variable]
+        return block.linear, self.noise.basis, changes
+
     def at(self, block: Block, theta: Array, shifts: Array) -> Array:
         observed = theta @ block.linear + (block.table.offset if self.offset else 0.0)
         return observed + np.einsum("kn,kmn->mn", self.slopes(block, theta), shifts)
@@ -58,24 +84,21 @@ class LinearPredictor(Predictor):
 
 
 @dataclass(frozen=True)
-class DesignPredictor(Predictor):
+class DesignPredictor(IndexPredictor):
     """An index whose design `columns` are nonlinear in the noisy variables."""
 
-    design: NoisyDesign
+    noisy_design: NoisyDesign
     columns: Array
     basis: Array
 
-    def _changes(self, block: Block, shifts: Array) -> Array:
+    def design(self, block: Block, shifts: Array) -> tuple[Array, Array, Array]:
         table = block.table
-        return self.design(table, table.noisy[:, None] + shifts) - table.exog[self.columns, None]
+        moved = self.noisy_design(table, table.noisy[:, None] + shifts)
+        return block.z, self.basis[self.columns], moved - table.exog[self.columns, None]
 
     def at(self, block: Block, theta: Array, shifts: Array) -> Array:
-        moved = np.tensordot(self.basis[self.columns] @ theta, self._changes(block, shifts), 1)
-        return theta @ block.z + block.table.offset + moved
-
-    def scores(self, block: Block, theta: Array, shifts: Array, weights: Array) -> Array:
-        moved = np.einsum("qmn,mn->qn", finite(self._changes(block, shifts)), weights)
-        return block.z * weights.sum(axis=0) + self.basis[self.columns].T @ moved
+        observed, basis, changes = self.design(block, shifts)
+        return theta @ observed + block.table.offset + np.tensordot(basis @ theta, changes, 1)
 
 
 @dataclass(frozen=True)
