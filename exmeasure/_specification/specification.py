@@ -93,10 +93,12 @@ class Specification:
     def routed(self, method: str, extrapolant: Any, cov_type: Any) -> tuple["Specification", str]:
         """The route that `method` comes to, once the whole combination has been checked."""
         family, used = self.family, self.layout.features
-        table = self.rows("Fitting").in_memory
-        if table is None:
+        data = self.rows("Fitting")
+        if data.in_memory is None:
             used[Feature.DASK] = ""
-        if table is not None and "limit" in table.columns:
+        if Feature.RESPONSE_ERROR in used and any(
+            data.tables.collect(lambda table: "limit" in table.columns)
+        ):
             used[Feature.LIMITS] = ""
         family.check(used)
         needed = (

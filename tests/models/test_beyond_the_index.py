@@ -22,6 +22,7 @@ def test_nls_gives_the_path_of_the_closed_form(data, name, mean, sigma):
     np.testing.assert_allclose(found.path_bse, expected.path_bse, 1e-4)
 
 
+@quiet
 def test_nls_with_six_correlated_noisy_variables():
     rng, n = np.random.default_rng(0), 300
     cov, names = 0.03 * (np.eye(6) + 1), [f"z{j}" for j in range(6)]

@@ -37,8 +37,8 @@ from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array
 from exmeasure.losses._base import Loss
 
-# Quadrature over more variables than this would take thousands of nodes in each row.
-_MOST_AXES = 3
+#: Quadrature over more variables than this would take thousands of nodes in each row.
+MOST_AXES = 3
 
 
 def _one_normal(plain: Objective) -> MixtureLikelihood:
@@ -80,9 +80,9 @@ def _calibrated(plain: Objective, naive: Array) -> Array:
 
 def _quadrature(model: MixtureLikelihood, one_index: bool) -> Quadrature:
     sample, used = model.sample, model.layout.uncertain
-    if used.size > _MOST_AXES and not one_index:
+    if used.size > MOST_AXES and not one_index:
         raise ValueError(
-            f"For this model the likelihood route takes at most {_MOST_AXES} noisy variables, not "
+            f"For this model the likelihood route takes at most {MOST_AXES} noisy variables, not "
             f"{quoted(sample.noise.names[m] for m in used)}. Declare fewer, or leave `method` out."
         )
     variances = (np.diag(sample.error_cov) + sample.berkson) * model.noise.factors

@@ -20,9 +20,9 @@ from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array
 from exmeasure.losses._base import Loss
 
-# For the estimate, a kink is smoothed by this share of the variance that the Hessian needs. That
-# moves a quantile by about a hundredth of its standard error.
-_NARROWER = 1 / 50
+# For the estimate, a kink is smoothed by the first share of the variance that the Hessian needs.
+# Without any error the rest follow, so as to reach the exact uncorrected fit.
+_NARROWER = (2e-2, 1e-3, 5e-5, 2e-6)
 # The searches stop this close, in the residuals' unit. The route takes one more step.
 _ROUGH, _FINE = 1e-2, 1e-3
 
@@ -105,8 +105,10 @@ def expected_loss(
         return loss.averaged(block, terms, rough.theta)[1].sum(axis=1)
 
     working, slopes, converged = Search(solver.maxiter, solver.progress).finished(here, score)
-    narrow = replace(loss, working=working, blur=_NARROWER * window)
-    found = replace(solver, tolerance=_FINE).one(narrow, rough.point)
+    found = rough
+    for share in _NARROWER[: 1 if working.layout.uncertain.size else None]:
+        narrow = replace(loss, working=working, blur=share * window)
+        found = replace(solver, tolerance=_FINE * share / _NARROWER[0]).one(narrow, found.point)
     ready = replace(
         narrow,
         coordinates=replace(coordinates, start=found.theta),
