@@ -21,9 +21,10 @@ from exmeasure.losses._tables import clear_tables
 
 SIGMA, SIZES = 0.5, (1000, 10_000, 100_000, 1_000_000)
 # With this many entries the rivals take minutes, so some are left to --budget inf.
-_HUGE = 5e7
+_HUGE, _WIDEST = 5e7, ("logit", "median")
+_SIMEX_ENTRIES = 500_000
 # Fits that take this many seconds are timed only once.
-_LONG = 8.0
+_LONG = 4.0
 # The model, the error, and the numbers of columns and rows, of the cases that are timed with care.
 BINARY = [
     *((name, "one size", 5, n) for name in ("logit", "probit") for n in (100_000, 1_000_000)),
@@ -88,7 +89,7 @@ def rivals(name: str, problem: Problem, formula: str, data: pd.DataFrame) -> tup
 
 
 def one(
-    name: str, n: int, columns: int, budget: float, error: str = "one size", seconds: float = 0.5
+    name: str, n: int, columns: int, budget: float, error: str = "one size", seconds: float = 0.2
 ) -> dict[str, Any]:
     """Times and memory. SIMEX has `budget` seconds, and is left out if that is zero."""
     problem, rng = MODELS[name], np.random.default_rng(0)
@@ -111,7 +112,7 @@ def one(
     row["time"], row["memory"] = ours
     if theirs:
         row["their time"], row["their memory"] = theirs[0]
-    if theirs and affordable and budget:
+    if theirs and budget and (budget == np.inf or n * columns <= _SIMEX_ENTRIES):
         design = np.column_stack([np.ones(n), data[["z", *others]]])
         row["simex"], row["scaled"] = simex.seconds(
             refit, data["y"].to_numpy(), design, 1, SIGMA, budget
@@ -170,7 +171,7 @@ def main() -> None:
         columns={"type": int, "nargs": "*", "default": (5, 50), "help": "numbers of columns"},
         budget={
             "type": float,
-            "default": 0.3,
+            "default": 0.2,
             "help": "seconds for each SIMEX; inf runs every refit",
         },
     )
@@ -181,14 +182,14 @@ def main() -> None:
     )
     for name, error, columns, n in BINARY:
         if chosen([name], args):
-            found = cells(one(name, n, columns, 0.0, error, seconds=4.0))
+            found = cells(one(name, n, columns, 0.0, error, seconds=2.5))
             report.add(name, error, columns, f"{n:,}", *found[:2], *found[3:])
     report.close()
     report, rows = Report("speed_main", ["model", "columns", "rows", *figures], args), []
     for columns in args.columns:
         for name in chosen(MAIN, args):
             for n in args.sizes:
-                if n * columns >= _HUGE and name == "probit" and args.budget < np.inf:
+                if n * columns >= _HUGE and name not in _WIDEST and args.budget < np.inf:
                     continue
                 rows.append(one(name, n, columns, args.budget))
                 report.add(name, columns, f"{n:,}", *cells(rows[-1]))
@@ -202,8 +203,8 @@ def main() -> None:
     report.close()
     report = Report("speed_other", ["model", "rows", *figures], args)
     for name in chosen([name for name in MODELS if name not in MAIN], args):
-        for n in (10_000, 100_000):
-            report.add(name, f"{n:,}", *cells(one(name, n, 5, args.budget)))
+        n = 10_000 if name in ("Cox", "single index") else 100_000
+        report.add(name, f"{n:,}", *cells(one(name, n, 5, args.budget)))
     report.close()
     report = Report("speed_import", ["import", "time added to statsmodels.formula.api"], args)
     report.add("exmeasure", f"{import_cost():.0%}")

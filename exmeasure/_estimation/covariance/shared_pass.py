@@ -58,7 +58,7 @@ class RowTerms:
         # A row can also carry weight through an error that is far larger than the others'.
         pulls = np.abs(rows.pulls[lambdas.argmax()]).sum(axis=0)
         large |= pulls > _SMALL_LEVERAGE * nobs * pulls.mean()
-        return 1 / (1 - rows.bends[lambdas.argmin()] * reach), np.count_nonzero(large)
+        return 1 / (1 - rows.bends[lambdas.argmin()] * reach), int(large.sum())
 
     def outer(self, block: Block, rows: RowScores) -> tuple[Array, int]:
         """The sum of the terms' outer products, and the number of rows with much leverage."""

@@ -62,6 +62,8 @@ class Pooling:
         """Whether every pooled row is still on its side."""
 
         def crossed(block: Block) -> int:
-            return np.count_nonzero(self._sides(block) * self.objective.residuals(block, theta) < 0)
+            return int(
+                np.count_nonzero(self._sides(block) * self.objective.residuals(block, theta) < 0)
+            )
 
         return bool(self.objective.rows.sum(crossed) == 0)
