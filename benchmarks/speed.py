@@ -66,7 +66,7 @@ def measure(*works: Callable[[], Any], seconds: float = 0.5) -> list[tuple[float
         rounds[0].append(timed(work))
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
-    while sum(rounds[0]) < _LONG and np.sum(rounds[1:]) < seconds and len(rounds) < 25:
+    while sum(rounds[0]) < _LONG + seconds and np.sum(rounds[1:]) < seconds and len(rounds) < 25:
         rounds.append([timed(work) for work in works])
     return list(zip(np.min(rounds, axis=0), peaks, strict=True))
 
@@ -182,7 +182,7 @@ def main() -> None:
     )
     for name, error, columns, n in BINARY:
         if chosen([name], args):
-            found = cells(one(name, n, columns, 0.0, error, seconds=2.5))
+            found = cells(one(name, n, columns, 0.0, error, seconds=6.0))
             report.add(name, error, columns, f"{n:,}", *found[:2], *found[3:])
     report.close()
     report, rows = Report("speed_main", ["model", "columns", "rows", *figures], args), []
