@@ -3,21 +3,56 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from exmeasure._estimation.mixture.build import (
+    binary_likelihood,
+    linear_likelihood,
+    loss_likelihood,
+    mean_likelihood,
+)
+from exmeasure._estimation.mixture.responses.predictors import (
+    DesignPredictor,
+    IndexPredictor,
+    LinearPredictor,
+    MappedPredictor,
+)
+from exmeasure._estimation.problem import Likelihood
+from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import check_finite, refuse_rows
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
+from exmeasure._objectives.berkson import BerksonLogMean
 from exmeasure._objectives.index import index_objective
 from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
+from exmeasure._objectives.row_loss import LossObjective
+from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._types import Array, PerRow
-from exmeasure.losses import LARE, LPRE, Expectile, Logit, Loss, Poisson, Quantile
+from exmeasure.losses import (
+    LARE,
+    LPRE,
+    Expectile,
+    Exponential,
+    Gamma,
+    Logit,
+    Loss,
+    NegativeBinomial,
+    Poisson,
+    Quantile,
+    SquaredError,
+    Tweedie,
+)
 from exmeasure.losses._base import LogLink
 from exmeasure.losses._integrated import Binomial
 from exmeasure.losses._kinked import KinkedLoss
+
+_BY_LIKELIHOOD = (Binomial, Quantile, Expectile, Exponential)
+# Models for a mean that is exp(index), which Berkson error only multiplies by a known factor.
+_LOG_MEANS = (Poisson, Gamma, Tweedie, NegativeBinomial, Exponential)
 
 
 @dataclass(frozen=True)
@@ -29,12 +64,19 @@ class IndexFamily(ModelFamily):
 
     @property
     def features(self) -> frozenset[Feature]:
-        taken = {Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED}
-        if not isinstance(self.loss, (KinkedLoss, Expectile)):
-            taken.add(Feature.LAPLACE)
-        if isinstance(self.loss, Binomial):
-            taken.add(Feature.MISCLASSIFIED_RESPONSE)
-        return frozenset(taken)
+        loss = self.loss
+        taken = {
+            Feature.LIKELIHOOD: isinstance(loss, _BY_LIKELIHOOD),
+            Feature.BERKSON: isinstance(loss, _BY_LIKELIHOOD) or type(loss) in _LOG_MEANS,
+            Feature.LAPLACE: not isinstance(loss, (KinkedLoss, Expectile)),
+            Feature.MISCLASSIFIED_RESPONSE: isinstance(loss, Binomial),
+        }
+        always = {Feature.DASK, Feature.NONLINEAR_TERMS, Feature.MISCLASSIFIED}
+        return frozenset(always | {feature for feature, is_taken in taken.items() if is_taken})
+
+    def needs_likelihood(self, layout: Layout) -> bool:
+        shifted = type(self.loss) in _LOG_MEANS and layout.noise.degree <= 1
+        return not shifted and super().needs_likelihood(layout)
 
     @property
     def advice(self) -> dict[Feature, str]:
@@ -49,7 +91,10 @@ class IndexFamily(ModelFamily):
                 "or use ex_ols, which gives the intrinsic scatter."
             )
         elif isinstance(self.loss, LogLink) and type(self.loss) not in (LARE, LPRE):
-            return {}
+            return {
+                Feature.LIKELIHOOD: "It is corrected without one, so leave `method` out. It takes "
+                "Berkson error only in terms that are linear in the noisy variables."
+            }
         else:
             instead = "Leave me() out, which is right if that error is independent and symmetric."
         return {Feature.RESPONSE_ERROR: instead}
@@ -99,14 +144,59 @@ class IndexFamily(ModelFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         if layout.noise.degree <= 1:
-            return index_objective(data.tables, sample, layout.names, self.loss)
+            objective = index_objective(data.tables, sample, layout.names, self.loss)
+            shifted = type(self.loss) in _LOG_MEANS and np.any(sample.berkson)
+            return BerksonLogMean(**vars(objective)) if shifted else objective
         assert layout.encoder is not None
         design = layout.encoder.noisy_design
         return nonlinear_design_objective(data.tables, sample, layout.names, self.loss, design)
 
+    def likelihood(
+        self, layout: Layout, objective: Objective, naive: Array, solver: Solver
+    ) -> Likelihood:
+        loss, noise, linear = self.loss, layout.noise, layout.noise.degree <= 1
+        limits = any(objective.rows.collect(lambda block: "limit" in block.table.columns))
+        index: IndexPredictor = LinearPredictor(objective.noise)
+        if not linear:
+            if limits or noise.response_variables.size:
+                raise ValueError(
+                    "The likelihood route takes error or limits on the response only beside terms "
+                    "that are linear in the noisy variables, and not "
+                    f"{layout.features[Feature.NONLINEAR_TERMS]}. Drop those terms."
+                )
+            assert layout.encoder is not None
+            basis = objective.coordinates.basis
+            index = DesignPredictor(layout.encoder.noisy_design, noise.design_columns, basis)
+        if isinstance(loss, Binomial):
+            objective.rows.collect(lambda block: _check_counts(layout.endog_name, block.table))
+            found = binary_likelihood(objective, naive, solver, index, loss)
+        elif isinstance(loss, (Quantile, Expectile)):
+            assert isinstance(objective, LossObjective)
+            found = loss_likelihood(objective, naive, solver, index)
+        elif linear and type(loss) is SquaredError:
+            found = linear_likelihood(objective, naive, solver)
+        else:
+            found = mean_likelihood(objective, naive, solver, MappedPredictor(index, loss), linear)
+        required = "limits" if limits else "Berkson error" * self.needs_likelihood(layout)
+        return replace(found, required=required)
+
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)
+
+    def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
+        if not self.has_intercept:
+            return super().outcomes(layout, eta, coefs)
+        mean, slope = self.mean(eta)
+        return Outcomes([], mean[None], np.broadcast_to(slope, eta.shape)[None])
 
     def facts(self) -> list[tuple[str, str]]:
         settings = getattr(self.loss, "__dict__", {}).items()
         return [(name, f"{v:g}") for name, v in settings if name in ("q", "alpha", "var_power")]
+
+
+def _check_counts(name: str, table: Table) -> None:
+    if "trials" not in table.columns and not np.isin(table.endog, (0, 1)).all():
+        raise ValueError(
+            f"The likelihood route needs `{name}` to be 0 or 1, since a proportion alone has no "
+            "likelihood. Give the counts, as in 'successes + failures ~ ...'."
+        )

@@ -14,8 +14,8 @@ from exmeasure._messages import check_between, check_choice
 from exmeasure._objectives.base import quadratic_form
 from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
-from exmeasure._specification.arrays import new_rows
 from exmeasure._specification.data import NewRows
+from exmeasure._specification.new_rows import new_rows
 from exmeasure._specification.specification import Specification
 from exmeasure._types import Array
 
@@ -37,7 +37,7 @@ def rows_to_predict(
         return NewRows(table, data.labels, np.ones(len(table), bool))
     if transform and layout.encoder is not None:
         return layout.encoder.encode(exog, roles, layout.role_levels)
-    return new_rows(exog, layout.names, roles)
+    return new_rows(exog, layout, roles)
 
 
 def linear_prediction(spec: Specification, fit: Fit, table: Table) -> tuple[Array, Array]:
@@ -102,7 +102,10 @@ class Prediction:
                     f"`obs` needs the scatter of a linear model, which this {self._family.title} "
                     "fit does not hold. Leave it out, for an interval of the mean."
                 )
-            return (self._eta + sides * np.sqrt(self._sd**2 + variance)).T
+            # The variance is estimated. To first order this widens the interval as Student's t
+            # would, and unlike that it stays finite when the estimate is near zero.
+            allowance = self._family.response_variance_se() * np.sqrt((sides**2 + 1) / 2)
+            return (self._eta + sides * np.sqrt(np.hypot(self._sd**2 + variance, allowance))).T
         if self._family.monotone:
             return self._response(self._eta + sides * self._sd)[0].T
         return (self.predicted_mean + sides * self.se_mean).T

@@ -7,6 +7,7 @@ import numpy as np
 
 from exmeasure._estimation.covariance.totals import Influences, Sandwich, add_up
 from exmeasure._estimation.solving.grid import GridSolutions
+from exmeasure._estimation.solving.newton import inverse
 from exmeasure._estimation.solving.noise_fraction import noise_fraction, path_fraction
 from exmeasure._objectives.base import Objective, Point
 from exmeasure._types import Array
@@ -33,9 +34,10 @@ def same_point(point: Point, objective: Objective, other: Objective) -> Point:
     return replace(point, theta=other.coordinates.theta(coefs))
 
 
-def solution_slopes(objective: Objective, solved: GridSolutions, inverses: list[Array]) -> Array:
+def solution_slopes(objective: Objective, solved: GridSolutions) -> Array:
     """The slopes of the stacked thetas, any calibrated ones, and rho."""
     points, calibration = [solution.point for solution in solved.solutions], solved.calibration()
+    inverses = [inverse(objective, solution.hessian) for solution in solved.solutions]
 
     def measure(other: Objective) -> Array:
         turn = other.coordinates.inverse @ objective.coordinates.basis

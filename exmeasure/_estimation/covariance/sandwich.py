@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from exmeasure._estimation.covariance.nuisance import add_up_with_nuisance, solution_slopes
-from exmeasure._estimation.covariance.totals import Sandwich, gram
+from exmeasure._estimation.covariance.totals import Influences, Sandwich, gram
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.index_path import VARIANCE_STEP, nudged
@@ -45,10 +45,8 @@ def _variance_slopes(objective: Objective, solved: GridSolutions, inverses: list
     return np.transpose(slopes)
 
 
-def joint_covariance(
-    objective: Objective, solved: GridSolutions, sandwich: Sandwich
-) -> tuple[Array, int | None]:
-    """The covariance of the thetas, any calibrated ones, and rho; and the number of clusters."""
+def path_influences(objective: Objective, solved: GridSolutions, sandwich: Sandwich) -> Influences:
+    """Each row's influence on the thetas, any calibrated ones, and rho."""
     solutions, calibration = [*solved.solutions, *(solved.anchor or ())], solved.calibration()
     inverses = [inverse(objective, solution.hessian) for solution in solutions]
     count, size = len(solved.solutions), solutions[0].theta.size
@@ -77,12 +75,17 @@ def joint_covariance(
             out += slopes @ objective.sample.influence(block.table)
         return out
 
+    return influences
+
+
+def joint_covariance(
+    objective: Objective, solved: GridSolutions, sandwich: Sandwich
+) -> tuple[Array, int | None]:
+    """The covariance of the thetas, any calibrated ones, and rho; and the number of clusters."""
+    solutions, size = solved.solutions, solved.solutions[0].theta.size
+    influences = path_influences(objective, solved, sandwich)
     cov, clusters = add_up_with_nuisance(
-        objective,
-        influences,
-        sandwich,
-        size,
-        lambda: solution_slopes(objective, solved, inverses[:count]),
+        objective, influences, sandwich, size, lambda: solution_slopes(objective, solved)
     )
     if sandwich.cov_type == "nonrobust":
         assert isinstance(objective, ModelBased)

@@ -7,7 +7,7 @@ import numpy as np
 
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._objectives.base import Derivatives, Objective, Point
-from exmeasure._objectives.protocols import EstimatingEquations, Kinked
+from exmeasure._objectives.protocols import Constrained, EstimatingEquations, Kinked
 from exmeasure._types import Array
 
 # A step of this many units ends the search. It is still taken, which leaves an error of
@@ -68,6 +68,9 @@ class Solver:
     progress: Progress = field(default_factory=Progress)
 
     def minimise(self, objective: Objective, starts: Sequence[Point]) -> list[Solution]:
+        if isinstance(objective, Constrained):
+            ends = (objective.minimum(start, self.maxiter) for start in starts)
+            return [Solution(point, at.value, at.hessian, done) for point, at, done in ends]
         searches = [
             (self._search if has_loss(objective, start.lam) else self._root)(objective, start)
             for start in starts
@@ -107,7 +110,7 @@ class Solver:
             step = -vectors @ (at.score @ vectors / curvature)
             fall, length = -step @ at.score, np.linalg.norm(step)
             least = values[0] if least is None else least
-            if self.watchful and values[0] < _COLLAPSE * least:
+            if self.watchful and np.abs(values).min() < _COLLAPSE * least:
                 return Solution(point, at.value, at.hessian, False, escape=step)
             small = length <= self.tolerance * unit + 1e-14 * np.linalg.norm(point.theta)
             # An outlier can make a kinked loss's value huge without making its slope imprecise.

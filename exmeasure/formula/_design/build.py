@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import locating
 from exmeasure._measurement.variables import RESPONSE, NoisyVariables
 from exmeasure._messages import check_choice, warn
 from exmeasure._rows.pieces import Rows, quietly
@@ -55,7 +56,8 @@ def _response_levels(name: str, shapes: list[FactorShape], family: ModelFamily) 
         return None
     if len(shapes) > 1:
         raise ValueError(f"The response `{name}` is not numeric. Convert it to numbers.")
-    return family.response_levels(name, shapes[0].levels or [], shapes[0].ordered)
+    ranks = shapes[0].ranks if family.ranks_response else None
+    return family.response_levels(name, ranks or shapes[0].levels or [], ranks is not None)
 
 
 def _encoder(plan: Plan, shapes: list[FactorShape], intercept: bool) -> FormulaEncoder:
@@ -121,7 +123,8 @@ def specify(
     _learn_transforms(plan, frames)
 
     def reader(frame: Frame) -> FrameValues:
-        return read_frame(plan, frame, drop, partitioned)
+        with locating(frame.labels):
+            return read_frame(plan, frame, drop, partitioned)
 
     values = frames.map(lambda frame: [reader(frame)])
     columns, name = summarise_columns(plan, values), plan.response_name

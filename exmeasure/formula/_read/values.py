@@ -1,21 +1,19 @@
 """What an expression evaluates to: numbers or categories, a value for each row."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from exmeasure._inputs.cells import ROW, cell_error, first_bad, not_numeric
 from exmeasure._inputs.checks import floats
+from exmeasure._inputs.frames import as_series
+from exmeasure._messages import suggestion
 from exmeasure._types import Array
-from exmeasure.formula._read.expression import Expression
+from exmeasure.formula._read.expression import Expression, is_boxed
 from exmeasure.formula._read.portable import Portable
 from exmeasure.formula._read.source import Frame, is_boolean
-
-_NUMBER = re.compile(r"\s*[-+−]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
-# Text with more distinct numbers than this, or with decimals, is not a set of codes.
-_MOST_CODES = 12
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,7 @@ class Categories:
     ordered : whether the user gave the order of the levels
     explicit : whether the user asked for categories, by C() or by dtype
     positional : whether the user's coding counts on the list of levels
+    ranked : whether the user said that their order runs from low to high
     """
 
     codes: Array
@@ -35,6 +34,7 @@ class Categories:
     explicit: bool
     contrast: Any = None
     positional: bool = False
+    ranked: bool = False
 
 
 def _categories(
@@ -42,15 +42,16 @@ def _categories(
 ) -> Categories:
     if np.ndim(data) != 1:
         raise ValueError(f"`{name}` must be a single column to be treated as categories.")
-    column = pd.Series(data)
+    column = as_series(data)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, found, ordered = column.cat.codes.to_numpy(np.intp), column.cat.categories, True
     else:
         (codes, found), ordered = pd.factorize(column), False
     value = Categories(codes, found.tolist(), ordered, explicit or ordered, contrast)
     if levels is None:
-        return value
-    return Categories(recode(name, value, list(levels)), list(levels), True, True, contrast)
+        return replace(value, ranked=ordered and column.cat.ordered)
+    codes = recode(name, value, list(levels))
+    return Categories(codes, list(levels), True, True, contrast, ranked=True)
 
 
 def recode(name: str, value: Categories, levels: list[Any]) -> Array:
@@ -58,19 +59,22 @@ def recode(name: str, value: Categories, levels: list[Any]) -> Array:
     place = {level: j for j, level in enumerate(levels)}
     codes = np.array([*(place.get(level, -2) for level in value.levels), -1])[value.codes]
     if (codes == -2).any():
-        level = value.levels[value.codes[codes == -2][0]]
-        raise ValueError(
-            f"`{name}` has the value {level!r}, which is not among its levels {levels[:10]}. Drop "
-            "those rows, or correct the value."
+        position = int(np.argmax(codes == -2))
+        level = value.levels[value.codes[position]]
+        near = suggestion(level, levels) if isinstance(level, str) else ""
+        message = (
+            f"`{name}` has the value {level!r}{ROW}, which is not among its levels {levels[:10]}."
+            f"{near} Drop those rows, or correct the value."
         )
+        raise cell_error(message, position, codes.size)
     return codes
 
 
-def _check_length(name: str, value: Any, size: int) -> None:
+def _check_length(name: str, value: Any, size: int, hint: str = "") -> None:
     if np.ndim(value) not in (1, 2) or len(value) != size:
         raise ValueError(
             f"`{name}` must have a value for each of {size} rows, but has shape {np.shape(value)}. "
-            "Make it a column of the data."
+            f"Make it a column of the data.{hint}"
         )
 
 
@@ -79,15 +83,10 @@ def numbers(name: str, value: Any, size: int) -> Array:
     _check_length(name, value, size)
     if isinstance(value, pd.Series) and value.dtype == np.float64:
         return value.to_numpy()[None]
-    if isinstance(value, pd.Series) and value.dtype.kind not in "biuf":
-        textual = isinstance(value.dtype, pd.CategoricalDtype) or value.map(type).eq(str).any()
-        value = np.array([""]) if textual else value
+    other = isinstance(value, pd.Series) and value.dtype.kind not in "biuf"
+    if other and (value.dtype == "category" or any(isinstance(cell, str) for cell in value)):
+        raise not_numeric(name, value)
     return floats(name, value).reshape(size, -1).T
-
-
-def is_boxed(value: Any) -> bool:
-    """Whether patsy's C() made it."""
-    return type(value).__module__.startswith("patsy") and hasattr(value, "contrast")
 
 
 def as_given(expression: Expression, frame: Frame, value: Any) -> Any:
@@ -96,13 +95,16 @@ def as_given(expression: Expression, frame: Frame, value: Any) -> Any:
 
 
 def factor_value(
-    expression: Expression, frame: Frame, noisy: Array, coded: bool = False
+    expression: Expression, frame: Frame, noisy: Array, coded: bool | None = None
 ) -> Array | Categories:
-    """Numbers, or categories wherever patsy would see them or they are known to be `coded`."""
+    """Numbers, or categories wherever patsy would see them or they are known to be `coded`.
+
+    Text is refused if the values are known not to be.
+    """
     name, value = expression.text, expression.evaluate(frame, noisy)
     boxed = is_boxed(value)
     data = value.data if boxed else value
-    _check_length(name, data, frame.size)
+    _check_length(name, data, frame.size, expression.hint)
     original = as_given(expression, frame, data)
     if boxed:
         named = value.contrast is None or isinstance(getattr(value.contrast, "reference", 0), str)
@@ -115,12 +117,14 @@ def factor_value(
         return numbers(name, data, frame.size)
     if coded:
         return _categories(name, original, None, True)
-    data = pd.Series(data)
+    data = data if isinstance(data, pd.Series) else as_series(data)
     if data.dtype.kind in "mM":
         raise ValueError(
             f"`{name}` holds dates or durations. Convert it to a number, or write C({name}) for "
             "categories."
         )
+    if coded is False and data.dtype.kind in "OU" and first_bad(data):
+        raise not_numeric(name, data, f"`{name}` held numbers in the data of the fit. Here ")
     if data.dtype.kind in "iufc" and not is_boolean(pd.Series(original)):
         return numbers(name, data, frame.size)
     if data.dtype == object and not pd.api.types.is_hashable(data.iloc[0]):
@@ -134,26 +138,12 @@ def missing_rows(value: Array | Categories) -> Array:
     return np.asarray(value.codes < 0 if isinstance(value, Categories) else np.isnan(value).any(0))
 
 
-def check_text(name: str, levels: list[Any]) -> list[str]:
-    """Refuse numbers that were read as text. A few whole ones may be codes, and get a warning."""
-    texts = [str(level) for level in levels if not isinstance(level, (bool, np.bool_))]
-    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
-    if len(numeric) <= 0.75 * len(levels):
-        return []
-    message = (
-        f"`{name}` holds numbers as text, such as {numeric[0]!r}, so each value would be a "
-        "category. Convert it with pd.to_numeric, or read the file with decimal=',' if it has "
-        f"decimal commas. If categories are meant, write C({name})."
-    )
-    if len(numeric) > _MOST_CODES or not all(text.strip().isdigit() for text in numeric):
-        raise ValueError(message)
-    return [message]
-
-
 def check_row_by_row(expression: Expression, frame: Frame, noisy: Array, why: str) -> None:
     """Refuse an expression whose value in one row depends on other rows."""
+    if expression.is_name or not (expression.columns or expression.noisy):
+        return
     rows = np.flatnonzero(frame.complete(expression.columns) & ~np.isnan(noisy).any(axis=0))
-    if expression.is_name or rows.size < 4 or not (expression.columns or expression.noisy):
+    if rows.size < 4:
         return
 
     def plain(frame: Frame, noisy: Array) -> Array:

@@ -80,7 +80,7 @@ class Comparison:
             raise ValueError(f"In `validation`: {error}") from None
         assert outer.truth is not None
         names = {name for each in outer.expressions for name in each.columns}
-        frame = Frame({name: study.column(name) for name in names}, len(study.labels))
+        frame = Frame({name: study.column(name) for name in names}, len(study.labels), study.labels)
         own = sources(scope, all(map(scope.source.key, outer.truth.columns)))
         return cls(name, gold.reference, variable, own, (outer, frame))
 
