@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from exmeasure._estimation.solving.newton import Solver
+from exmeasure._measurement.validation.model import MeasurementModel, Move
 from exmeasure._objectives.base import Objective
 from exmeasure._types import Array
 
@@ -21,6 +22,7 @@ class Likelihood:
         map to the model's coefficients followed by any nuisance parameters. It keeps the plain
         objective's `sample` and `noise`, and its blocks keep their `linear` design.
     assumed : a sentence for the summary
+    under : the same objective, with the same parameters, under another measurement model
     required : what only this route allows for, such as "limits"; empty if the others do as well
     doubts : warnings
     statistics : named numbers, from the working solution and its covariance
@@ -29,6 +31,7 @@ class Likelihood:
 
     objective: Objective
     assumed: str
+    under: Callable[[MeasurementModel, Move], Objective]
     required: str = ""
     doubts: list[str] = field(default_factory=list)
     statistics: Callable[[Array, Array], dict[str, float]] = lambda theta, cov: {}
@@ -52,6 +55,6 @@ class Problem:
     def changed(self, change: Callable[[Objective], Objective]) -> "Problem":
         objective = change(self.objective)
         if (old := self.objective.nuisance) is not None:
-            nuisance = replace(old, at=lambda step: change(old.at(step)))
+            nuisance = replace(old, under=lambda model: change(old.under(model)))
             objective = replace(objective, nuisance=nuisance)
         return replace(self, objective=objective, resample=lambda rng: change(self.resample(rng)))

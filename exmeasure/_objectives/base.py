@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
+from exmeasure._measurement.validation.model import MeasurementModel
 from exmeasure._objectives.coordinates import Coordinates
 from exmeasure._objectives.linear_noise import DesignNoise
 from exmeasure._rows.pieces import Rows
@@ -93,12 +94,17 @@ class Nuisance:
 
     Attributes
     ----------
-    at : builds the objective again, with the estimates moved by so much in each direction
+    model : the measurement model, with its estimates moved by so much in each direction
+    under : the objective under such a model
     outside : (r, r), the part of their covariance that comes from a separate study
     """
 
-    at: Callable[[Array], "Objective"]
+    model: Callable[[Array], MeasurementModel]
+    under: Callable[[MeasurementModel], "Objective"]
     outside: Array
+
+    def at(self, step: Array) -> "Objective":
+        return self.under(self.model(step))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,8 +191,21 @@ def subsample(
     return sample if any(sample.collect(bool)) else None
 
 
+def with_table(block: Block, table: Table, basis: Array) -> Block:
+    """The same rows at other values. `basis` maps their design to working coordinates."""
+    change = table.exog - block.table.exog
+    moved = np.flatnonzero(change.any(axis=1))
+    z = block.z + basis[moved].T @ change[moved] if moved.size else block.z
+    return replace(block, table=table, z=z)
+
+
 def jackknifed(scores: Array, leverage: Array) -> Array:
     return scores / np.maximum(1 - leverage, LEAST_SLACK)
+
+
+def left_out(block: Block, scores: Array) -> Array:
+    """Scores enlarged for the jackknife, by the rows' leverage in the design."""
+    return jackknifed(scores, block.w * np.einsum("jn,jn->n", block.linear, block.linear))
 
 
 def quadratic_form(matrix: Array, columns: Array) -> Array:

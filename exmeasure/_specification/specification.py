@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from exmeasure._estimation.fit import Fit
+from exmeasure._estimation.mixture.build import MOST_AXES
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._estimation.solving.naive import fit_naive
@@ -111,10 +112,12 @@ class Specification:
                 f"Only the likelihood route allows for {needed} in this model. Leave `method` and "
                 "`extrapolant` out."
             )
-        if self.layout.measurement.rates and self._sums_over_levels(method, extrapolant, needed):
+        if self.layout.measurement.rates:
+            method = self._route_over_levels(method, extrapolant, needed)
+        if needed or method == "likelihood":
             method = "likelihood"
-        elif needed or method == "likelihood":
-            method, used[Feature.LIKELIHOOD] = "likelihood", needed and f"needed for {needed}"
+            if self.layout.noise.names or not self.layout.measurement.rates:
+                used[Feature.LIKELIHOOD] = needed and f"needed for {needed}"
         for feature in (Feature.HC2, Feature.NONROBUST):
             if str(cov_type).upper() == feature.name:
                 used[feature] = ""
@@ -122,24 +125,29 @@ class Specification:
         family, method = family.routed(method, extrapolant)
         return replace(self, family=family), method
 
-    def _sums_over_levels(self, method: str, extrapolant: Any, needed: str) -> bool:
-        """Whether a model with mc() takes the likelihood route, as a binary one does by default."""
-        asked = bool(needed) or method == "likelihood"
-        if not asked and (method != "auto" or extrapolant is not None):
-            return False
-        possible = (
-            Feature.MISCLASSIFIED_RESPONSE in self.family.features and not self.layout.noise.names
+    def _route_over_levels(self, method: str, extrapolant: Any, needed: str) -> str:
+        """With mc(), a binary model takes the likelihood route wherever it can."""
+        asked, noise, data = (
+            needed or method == "likelihood",
+            self.layout.noise,
+            self.rows("Fitting"),
         )
-        possible = possible and not self.rows("Fitting").tables.sum(
+        if not asked and (method != "auto" or extrapolant is not None):
+            return method
+        binary = Feature.MISCLASSIFIED_RESPONSE in self.family.features and not data.tables.sum(
             lambda table: int("trials" in table.columns or not np.isin(table.endog, (0, 1)).all())
         )
-        if asked and not possible:
+        if asked and not binary:
             raise ValueError(
                 f"With mc(), the likelihood route{needed and f', which is needed for {needed},'} "
-                "is for a binary model of a 0/1 response, with no me() term. "
+                "is for a binary model of a 0/1 response. "
                 + ("Leave one of them out." if needed else "Leave `method` out.")
             )
-        return possible
+        mixture = Feature.LIKELIHOOD in self.family.features and data.in_memory is not None
+        mixture = (
+            mixture and not noise.laplace and (noise.degree <= 1 or len(noise.names) <= MOST_AXES)
+        )
+        return "likelihood" if binary and (asked or mixture or not noise.names) else method
 
     def copies_doubts(self, covariance: CovarianceRequest) -> list[str]:
         copied = [] if "groups" in covariance.labels else self.sample.copied

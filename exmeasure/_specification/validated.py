@@ -9,9 +9,9 @@ from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._measurement.validation.model import MeasurementModel
-from exmeasure._messages import NoSolutionError, quoted
+from exmeasure._messages import NoSolutionError
 from exmeasure._objectives.base import Nuisance, Objective
-from exmeasure._objectives.versions.latent import LatentLevels, latent_levels
+from exmeasure._objectives.versions.latent import latent_levels
 from exmeasure._objectives.versions.objective import VersionedObjective, over_versions
 from exmeasure._objectives.versions.weighting import Weighting, check_version_count
 from exmeasure._rows.pieces import LocalRows
@@ -85,8 +85,10 @@ def with_nuisance(
         return build(layout, data, sample)
     inside, outside = np.split((vectors / roots).T @ scaled, [len(table)], axis=1)
 
-    def at(step: Array) -> Objective:
-        model = layout.measurement.moved(sizes * vectors * roots @ step)
+    def stepped(step: Array) -> MeasurementModel:
+        return layout.measurement.moved(sizes * vectors * roots @ step)
+
+    def under(model: MeasurementModel) -> Objective:
         other = replace(layout, measurement=model)
         if not model.lines:
             return build(other, data, sample)
@@ -94,7 +96,9 @@ def with_nuisance(
         return build(other, moved, summarise_sample(moved.tables, layout.noise))
 
     marked = replace(data, tables=LocalRows([table.with_columns(nuisance=inside)]))
-    return replace(build(layout, marked, sample), nuisance=Nuisance(at, outside @ outside.T))
+    return replace(
+        build(layout, marked, sample), nuisance=Nuisance(stepped, under, outside @ outside.T)
+    )
 
 
 def recorded_objective(family: ModelFamily, layout: Layout, data: Data) -> Objective:
@@ -114,29 +118,12 @@ def likelihood_of(
     family: ModelFamily, layout: Layout, objective: Objective, naive: Array, solver: Solver
 ) -> Likelihood:
     """The family's likelihood, summed over any true levels, and with the objective's nuisance."""
-
-    def make(plain: Objective) -> Likelihood:
-        if not isinstance(plain, VersionedObjective):
-            return family.likelihood(layout, plain, naive, solver)
-        latent = latent_levels(plain, plain.inner, plain.coordinates.theta(naive))
-        return Likelihood(latent, _assumed_of_levels(layout.measurement, latent.joint))
-
-    found, nuisance = make(objective), objective.nuisance
-    # Rates that the likelihood estimates itself need no further allowance.
-    own = found.objective.joint if isinstance(found.objective, LatentLevels) else []
-    if nuisance is None or len(own) == len(layout.measurement.validated):
+    if isinstance(objective, VersionedObjective) and not objective.normal:
+        latent = latent_levels(objective, naive)
+        found = Likelihood(latent, latent.levels.assumed(), latent.under)
+    else:
+        found = family.likelihood(layout, objective, naive, solver)
+    if objective.nuisance is None:
         return found
-    carried = replace(nuisance, at=lambda step: make(nuisance.at(step)).objective)
-    return replace(found, objective=replace(found.objective, nuisance=carried))
-
-
-def _assumed_of_levels(model: MeasurementModel, joint: list[str]) -> str:
-    covariates = [each.name for each in model.rates if not each.response]
-    return (
-        "The likelihood sums over the true levels"
-        + f", with a logit model for {quoted(covariates)} given the exact covariates"
-        * bool(covariates)
-        + "."
-        + " It estimates the rates afresh from all rows; the table has the validated rows' own."
-        * bool(joint)
-    )
+    nuisance = replace(objective.nuisance, under=lambda model: found.under(model, layout.moved))
+    return replace(found, objective=replace(found.objective, nuisance=nuisance))

@@ -1,6 +1,6 @@
 """The likelihood of each kind of model, searched to its maximum and ready for the route."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import linalg
 from exmeasure._estimation.mixture.checks import error_size_doubts, is_tied, scatter_misfit
 from exmeasure._estimation.mixture.covariates import Mixture, normals
 from exmeasure._estimation.mixture.expected_loss import expected_loss
+from exmeasure._estimation.mixture.levels import LevelledLikelihood
 from exmeasure._estimation.mixture.objective import MixtureLikelihood, Response
 from exmeasure._estimation.mixture.responses.binary import BinaryResponse
 from exmeasure._estimation.mixture.responses.continuous import ContinuousResponse, mean_scatter
@@ -30,10 +31,13 @@ from exmeasure._estimation.mixture.search import (
 )
 from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
+from exmeasure._measurement.validation.model import MeasurementModel, Move
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, Traits
 from exmeasure._objectives.coordinates import Coordinates
 from exmeasure._objectives.row_loss import LossObjective
+from exmeasure._objectives.versions.levels import Levels
+from exmeasure._objectives.versions.objective import VersionedObjective
 from exmeasure._types import Array
 from exmeasure.losses._base import Loss
 
@@ -100,7 +104,12 @@ def _assumed(model: MixtureLikelihood) -> str:
             + ", whatever the size of a row's error" * model.sample.varies
         )
     parts += ["the error is normal", f"and {model.response.assumed()}"]
-    return f"The likelihood assumes that {'; '.join(parts)}."
+    levels = (
+        f"{model.levels.assumed()} It"
+        if isinstance(model, LevelledLikelihood)
+        else "The likelihood"
+    )
+    return f"{levels} assumes that {'; '.join(parts)}."
 
 
 def _stated(
@@ -113,8 +122,17 @@ def _stated(
             "continuous, so the fit is only approximate. Prefer the default `method`, or "
             "ex_poisson for counts."
         )
+
+    def under(measurement: MeasurementModel, move: Move) -> Objective:
+        rows = ready.rows.map(
+            lambda b: [model.layout.with_table(b, measurement.applied(b.table, move))]
+        )
+        if isinstance(ready, LevelledLikelihood):
+            return replace(ready, rows=rows, levels=ready.levels.under(measurement))
+        return replace(ready, rows=rows)
+
     return Likelihood(
-        ready, _assumed(model), doubts=doubts, converged=converged, quadrature_error=error
+        ready, _assumed(model), under, doubts=doubts, converged=converged, quadrature_error=error
     )
 
 
@@ -166,6 +184,9 @@ def binary_likelihood(
     model = _covariates_alone(plain, search)
     quadrature = _quadrature(model, isinstance(index, LinearPredictor))
     response = BinaryResponse(_calibrated(plain, naive), index, quadrature, loss)
+    if isinstance(plain, VersionedObjective):
+        shared = {each.name: getattr(model, each.name) for each in fields(model)}
+        model = LevelledLikelihood(**shared, levels=Levels.of(plain))
     here, error = search.refined(_started(model, response, search))
     return _ready(here, search, error)
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms, left_out
+from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
 from exmeasure._estimation.mixture.responses.predictors import IndexPredictor, finite
 from exmeasure._estimation.mixture.search import Position, Search
 from exmeasure._estimation.solving.kinks import smoothing
 from exmeasure._estimation.solving.newton import Solver
-from exmeasure._objectives.base import Block, Derivatives, Objective, Point, Traits
+from exmeasure._objectives.base import Block, Derivatives, Objective, Point, Traits, left_out
 from exmeasure._objectives.protocols import Kinked
 from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array

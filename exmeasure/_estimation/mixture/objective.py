@@ -10,7 +10,7 @@ import numpy as np
 from exmeasure._estimation.mixture.covariates import Mixture, Shifts
 from exmeasure._estimation.mixture.matrices import normalised
 from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, berkson_error, full_error
-from exmeasure._objectives.base import Block, Derivatives, Objective, Point, jackknifed
+from exmeasure._objectives.base import Block, Derivatives, Objective, Point, left_out
 from exmeasure._types import Array
 
 
@@ -134,8 +134,3 @@ class MixtureLikelihood(Objective):
     def scores(self, block: Block, point: Point, inverse: Array | None = None) -> Array:
         scores = self.at(point.theta).terms(block).scores
         return scores if inverse is None else left_out(block, scores)
-
-
-def left_out(block: Block, scores: Array) -> Array:
-    """Scores enlarged for the jackknife, by the rows' leverage in the design."""
-    return jackknifed(scores, block.w * np.einsum("jn,jn->n", block.linear, block.linear))

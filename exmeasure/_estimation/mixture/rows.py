@@ -1,5 +1,6 @@
 """Rows with their noisy variables set against everything that is known exactly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import linalg
 
 from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import NoSolutionError, quoted
-from exmeasure._objectives.base import Block, Objective
+from exmeasure._objectives.base import Block, Objective, with_table
 from exmeasure._objectives.coordinates import spanning_basis, triangle
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import Table, compact, weighted_gram
@@ -42,6 +43,7 @@ class MixtureRows:
     scales : (c,) the standard deviations by which their residuals were divided
     signal : (c, c) the covariance of those residuals, less that of the error
     width : m
+    with_table : makes a block again, at other values of its rows
     """
 
     blocks: Rows[Block]
@@ -50,6 +52,7 @@ class MixtureRows:
     scales: Array
     signal: Array
     width: int
+    with_table: Callable[[Block, Table], Block]
 
 
 def _known(table: Table, noise: NoisyVariables, others: Array) -> Array:
@@ -100,6 +103,11 @@ def mixture_rows(objective: Objective) -> MixtureRows:
     uncertain = covariates[classical | scattered]
     size = max(_MOST_ROWS // max(uncertain.size, 1) ** 2, _FEWEST_ROWS)
 
+    def regressed(table: Table) -> tuple[Array, Array]:
+        return centred.T @ basis.T @ _known(table, noise, others), residuals(table) / scales[
+            :, None
+        ]
+
     def pieces(block: Block) -> list[Block]:
         count, made = -(-block.w.size // size), list[Block]()
         for rows in np.array_split(np.arange(block.w.size), count):
@@ -112,14 +120,21 @@ def mixture_rows(objective: Objective) -> MixtureRows:
                     block.z[:, part],
                     block.linear[:, part],
                     loadings if loadings.shape[1] == 1 else loadings[:, part],
-                    centred.T @ basis.T @ _known(table, noise, others),
-                    residuals(table) / scales[:, None],
+                    *regressed(table),
                 )
             )
         return made
 
+    def remade(block: Block, table: Table) -> Block:
+        z, own = with_table(block, table, objective.coordinates.basis).z, objective.noise
+        linear, loadings = z, table.loadings
+        if not own.linear:
+            loadings, change = block.linear_loadings, table.noisy - block.table.noisy
+            linear = block.linear + own.basis.T @ (loadings * change[own.variable])
+        return MixtureBlock(table, block.w, z, linear, loadings, *regressed(table))
+
     blocks = objective.rows.map(pieces)
-    return MixtureRows(blocks, modelled, uncertain, scales, signal, centred.shape[1])
+    return MixtureRows(blocks, modelled, uncertain, scales, signal, centred.shape[1], remade)
 
 
 def full_error(objective: Objective, block: Block) -> Array:

@@ -57,9 +57,9 @@ def _by_outcome(values: Array, u: Array) -> Array:
     return (values[:, None] * u).reshape(-1, u.shape[1])
 
 
-def prevalence(objective: VersionedObjective, first: int) -> tuple[Multinomial, Array] | None:
+def prevalence(objective: VersionedObjective) -> tuple[Multinomial, Array] | None:
     """The true covariates' levels given all that is exact, and starting values; None if only the
-    response is misclassified. The parameters are numbered from `first`."""
+    response is misclassified."""
     model, sample = objective.weighting.measurement, objective.sample
     covariates = [j for j, rates in enumerate(model.rates) if not rates.response]
     if not covariates:
@@ -93,7 +93,7 @@ def prevalence(objective: VersionedObjective, first: int) -> tuple[Multinomial, 
     shares = np.maximum(shares, 0.1 / shares.size)
     start = np.outer(np.log(shares[1:] / shares[0]), constant).ravel()
     return Multinomial(
-        slice(first, first + start.size),
+        slice(start.size),
         shares.size,
         lambda block, v: basis.T @ exact(block.table),
         lambda block, v: np.array(cells[v]),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from exmeasure._objectives.base import Block, Derivatives, Objective, Point, jackknifed
+from exmeasure._objectives.base import Block, Derivatives, Objective, Point, left_out
 from exmeasure._objectives.choices import ChoiceObjective
 from exmeasure._objectives.protocols import Kinked, Refinable, finer
 from exmeasure._objectives.versions.choices import VersionedChoices
@@ -43,9 +43,7 @@ class VersionedObjective(Refinable):
         scores = functools.reduce(
             add, (self.inner.scores(*v) for v in self._versions(block, point))
         )
-        if inverse is None:
-            return scores
-        return jackknifed(scores, block.w * (block.linear**2).sum(axis=0))
+        return scores if inverse is None else left_out(block, scores)
 
     def rescaled(self, factors: Array | float) -> "VersionedObjective":
         return replace(

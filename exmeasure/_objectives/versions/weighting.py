@@ -14,7 +14,7 @@ import numpy as np
 from exmeasure._measurement.validation.model import MeasurementModel, Move
 from exmeasure._measurement.validation.versions import version, version_count
 from exmeasure._messages import quoted
-from exmeasure._objectives.base import Block
+from exmeasure._objectives.base import Block, with_table
 from exmeasure._rows.table import Table
 from exmeasure._types import Array
 
@@ -86,21 +86,17 @@ class Weighting:
         for table, weight in self.tables(block.table, self._own(lam)):
             yield self._block(block, table, block.w * weight)
 
-    def levels(self, block: Block) -> list[Block]:
-        """The block at each combination of levels, with weights of 1."""
-        tables = (
-            version(block.table, v, self.measurement.columns)
-            for v in range(version_count(block.table))
-        )
-        return [self._block(block, table, np.ones(len(table))) for table in tables]
+    def levels(self, table: Table) -> list[Table]:
+        """The rows at each combination of levels."""
+        return [version(table, v, self.measurement.columns) for v in range(version_count(table))]
 
     def _block(self, block: Block, table: Table, w: Array) -> Block:
-        z = block.z
-        if self.basis is not None:
-            change = table.exog - block.table.exog
-            moved = np.flatnonzero(change.any(axis=1))
-            z = z + self.basis[moved].T @ change[moved]
-        return replace(block, table=table, w=w, z=z)
+        block = (
+            replace(block, table=table)
+            if self.basis is None
+            else with_table(block, table, self.basis)
+        )
+        return replace(block, w=w)
 
 
 def check_version_count(levels: Mapping[str, int]) -> None:
