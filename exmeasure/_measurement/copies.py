@@ -43,11 +43,18 @@ def _tied_rows_are_alike(values: Array, response: Array) -> bool:
     return bool(apart[~tied].mean() - apart[tied].mean() > _ALIKE * spread)
 
 
+def _evenly_spaced(distinct: Array) -> bool:
+    if distinct.size < _FEWEST_VALUES:
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(np.diff(distinct))))) <= _UNEVEN_GAPS)
+
+
 def _unrounded_ties(values: Array, response: Array) -> bool:
     distinct, counts = np.unique(values, return_counts=True)
     if not _FEWEST_VALUES <= distinct.size <= (1 - _RUNS) * values.size:
         return False
-    if np.median(np.abs(np.diff(np.log(np.diff(distinct))))) <= _UNEVEN_GAPS:
+    # If only some rows were rounded, as in a series with imputed days, those are the ones that tie.
+    if _evenly_spaced(distinct) or _evenly_spaced(distinct[counts > 1]):
         return False
     regular = np.bincount(counts)[2:].max() > _SAME_COUNT * counts.size
     return bool(regular) or _tied_rows_are_alike(values, response)

@@ -25,7 +25,7 @@ from exmeasure._measurement.sample import SampleSummary
 from exmeasure._objectives.base import Objective
 from exmeasure._objectives.berkson import BerksonLogMean
 from exmeasure._objectives.index import index_objective
-from exmeasure._objectives.nonlinear_design import nonlinear_design_objective
+from exmeasure._objectives.integrated.nonlinear_design import nonlinear_design_objective
 from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import INDEX_FEATURES, Feature

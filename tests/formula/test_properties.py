@@ -27,7 +27,10 @@ def test_units(case, power, sign, origin):
     scale = sign * 10**power
     moved = case.fit(DATA.assign(z=scale * (DATA.z + origin)), f"me(z, sigma={0.4 * abs(scale)})")
     plain = case.fit(DATA)
-    np.testing.assert_allclose(moved.fittedvalues, plain.fittedvalues, 1e-5, 1e-5)
+    gap = moved.fittedvalues - plain.fittedvalues
+    # A Cox model has no intercept, so its log hazard ratios move together with the origin.
+    gap -= gap.mean() if case.function == "ex_phreg" else 0
+    np.testing.assert_allclose(plain.fittedvalues + gap, plain.fittedvalues, 1e-5, 1e-5)
     np.testing.assert_allclose(moved.tvalues.iloc[-1], plain.tvalues.iloc[-1], 1e-3)
 
 

@@ -34,7 +34,9 @@ def effect(fit):
 @pytest.mark.parametrize("kind", ["me", "mc"])
 @pytest.mark.parametrize("quantity", [log_hazard, effect])
 def test_a_separate_study_adds_the_variance_of_its_jackknife(kind, quantity):
-    main, study = recorded(kind, 1000, 1).drop(columns="x"), recorded(kind, 120, 2)[["z", "x"]]
+    # The jackknife is a derivative only when no cell of the study is small.
+    rows = 1200 if kind == "mc" else 120
+    main, study = recorded(kind, 1000, 1).drop(columns="x"), recorded(kind, rows, 2)[["z", "x"]]
 
     def estimate(term, **options):
         if quantity is effect:
@@ -44,16 +46,16 @@ def test_a_separate_study_adds_the_variance_of_its_jackknife(kind, quantity):
     term = f"{kind}(z, reference=x)"
     whole = estimate(term, validation=study)[1] ** 2
     # Many copies of the study give the same measurement model, with no uncertainty.
-    known = estimate(term, validation=pd.concat([study] * 300))[1] ** 2
+    known = estimate(term, validation=pd.concat([study] * 200))[1] ** 2
     if kind == "mc":
         cells = study.groupby(["z", "x"]).groups.values()
-        left_out = [estimate(term, validation=study.drop(rows[0]))[0] for rows in cells]
-        added = 119 * np.repeat(left_out, list(map(len, cells))).var()
+        left_out = [estimate(term, validation=study.drop(cell[0]))[0] for cell in cells]
+        added = (rows - 1) * np.repeat(left_out, list(map(len, cells))).var()
     else:
         parts = (study[study.index % 20 != j] for j in range(20))
         added = 19 * np.var([estimate(term, validation=part)[0] for part in parts])
     # Twenty blocks give a variance to within about a third.
-    assert whole - known == pytest.approx(added, rel=0.15 if kind == "mc" else 0.6)
+    assert whole - known == pytest.approx(added, rel=0.06 if kind == "mc" else 0.6)
 
 
 @pytest.mark.parametrize("method", ["direct", "likelihood"])

@@ -9,7 +9,7 @@ from support import CASES, each, quiet, simulate
 
 import exmeasure.formula.api as smf
 from exmeasure._objectives.base import Point
-from exmeasure._objectives.rules import normal_rule, polynomial_rule
+from exmeasure._objectives.integrated.rules import normal_rule, polynomial_rule
 
 COV = [[0.16, 0.05], [0.05, 0.09]]
 

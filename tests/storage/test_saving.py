@@ -24,7 +24,7 @@ for path in folder.glob("*.exm"):
     results = exmeasure.load(path)
     results.plot_path(), results.plot_fit(), results.plot_sensitivity([0, 1])
     plt.close("all")
-    text = f"{results.summary()}{results.predict(new).tolist()}{results.resid.std():.9f}"
+    text = f"{results.summary()}{results.predict(new).to_numpy().tolist()}{results.resid.std():.9f}"
     path.with_suffix(".txt").write_text(text, encoding="utf-8")
 """
 
@@ -43,7 +43,7 @@ def test_every_model_opens_in_a_new_process(data, tmp_path):
         results.save(tmp_path / f"{name}.exm")
     subprocess.run([sys.executable, "-c", READER, str(tmp_path)], check=True, cwd=tmp_path)
     for name, results in fits.items():
-        predicted = results.predict(data.head()).tolist()
+        predicted = results.predict(data.head()).to_numpy().tolist()
         expected = f"{results.summary()}{predicted}{results.resid.std():.9f}"
         assert (tmp_path / f"{name}.txt").read_text(encoding="utf-8") == expected
     assert squash(0) == 0

@@ -13,7 +13,7 @@ from exmeasure._estimation.solving.noise_fraction import NoiseFraction
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.index import IndexObjective
-from exmeasure._objectives.quadrature import QuadratureObjective
+from exmeasure._objectives.integrated.quadrature import QuadratureObjective
 from exmeasure._types import Array
 from exmeasure.losses._integrated import Binomial
 from exmeasure.losses._kinked import Expectile, KinkedLoss

@@ -11,8 +11,12 @@ from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Derivatives, Point, Traits, jackknifed, quadratic_form
 from exmeasure._objectives.coordinates import Coordinates
-from exmeasure._objectives.quadrature import QuadratureObjective, linearised_rows, too_large
-from exmeasure._objectives.rules import normal_rule
+from exmeasure._objectives.integrated.quadrature import (
+    QuadratureObjective,
+    linearised_rows,
+    too_large,
+)
+from exmeasure._objectives.integrated.rules import normal_rule
 from exmeasure._rows.pieces import LocalRows, quietly
 from exmeasure._rows.table import MeanFunction, Table, weighted_gram
 from exmeasure._types import Array

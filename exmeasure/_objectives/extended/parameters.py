@@ -28,9 +28,13 @@ from exmeasure._objectives.base import (
 )
 from exmeasure._objectives.coordinates import Coordinates, check_rank, triangle
 from exmeasure._objectives.index import LinearObjective
+from exmeasure._objectives.integrated.quadrature import (
+    QuadratureObjective,
+    linearised_rows,
+    too_large,
+)
+from exmeasure._objectives.integrated.rules import normal_rule
 from exmeasure._objectives.linear_noise import design_noise
-from exmeasure._objectives.quadrature import QuadratureObjective, linearised_rows, too_large
-from exmeasure._objectives.rules import normal_rule
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import NoisyDesign, Table, weighted_gram
 from exmeasure._types import Array, PerRow

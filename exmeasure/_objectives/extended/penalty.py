@@ -6,7 +6,7 @@ import numpy as np
 
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point
 from exmeasure._objectives.index import IndexObjective
-from exmeasure._objectives.nonlinear_design import NonlinearDesignObjective
+from exmeasure._objectives.integrated.nonlinear_design import NonlinearDesignObjective
 from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._types import Array
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._objectives.base import Objective
-from exmeasure._objectives.quadrature import error_root, too_large
-from exmeasure._objectives.rules import polynomial_rule
+from exmeasure._objectives.integrated.quadrature import error_root, too_large
+from exmeasure._objectives.integrated.rules import polynomial_rule
 from exmeasure._objectives.versions.objective import VersionedObjective
 from exmeasure._rows.pieces import add
 from exmeasure._rows.table import Table, scaled

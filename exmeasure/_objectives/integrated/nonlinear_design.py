@@ -15,15 +15,19 @@ from exmeasure._objectives.base import (
     quadratic_form,
     split,
 )
+from exmeasure._objectives.integrated.quadrature import (
+    QuadratureObjective,
+    linearised_rows,
+    too_large,
+)
+from exmeasure._objectives.integrated.rules import Rule, normal_rule, polynomial_rule
 from exmeasure._objectives.protocols import Refinable
-from exmeasure._objectives.quadrature import QuadratureObjective, linearised_rows, too_large
 from exmeasure._objectives.row_loss import (
     KinkedLossObjective,
     LossObjective,
     loss_coordinates,
     loss_traits,
 )
-from exmeasure._objectives.rules import Rule, normal_rule, polynomial_rule
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import NoisyDesign, Table, weighted_gram
 from exmeasure._types import Array

@@ -10,9 +10,9 @@ from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, split, subsample
 from exmeasure._objectives.coordinates import spanning_basis, triangle
+from exmeasure._objectives.integrated.rules import MOST_NODES, Rule, normal_rule
 from exmeasure._objectives.linear_noise import DesignNoise
 from exmeasure._objectives.protocols import Refinable
-from exmeasure._objectives.rules import MOST_NODES, Rule, normal_rule
 from exmeasure._rows.pieces import Rows
 from exmeasure._rows.table import Table
 from exmeasure._types import Array

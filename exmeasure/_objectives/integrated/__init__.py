@@ -1,0 +1,1 @@
+"""Objectives that integrate over the noisy variables themselves, by quadrature."""
