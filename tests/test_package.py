@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import subprocess
 import sys
 
@@ -87,6 +88,8 @@ def test_the_readme_shows_the_example_and_its_real_output(tmp_path, monkeypatch)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert f"```python\n{code}```\n\n```text\n{output}\n```" in readme
     assert (tmp_path / "path.png").exists()
+    second, shown = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", readme, re.DOTALL)[1]
+    assert run(code + second).rstrip().endswith(shown.rstrip())
 
 
 def test_the_formulaic_engine_changes_nothing():

@@ -90,3 +90,16 @@ def test_only_a_long_fit_shows_progress_unasked(data, capsys, monkeypatch):
     monkeypatch.setattr(likelihood, "_LONG", 0.0)
     model.fit(method="likelihood")
     assert "Likelihood with" in capsys.readouterr().err
+
+
+def test_a_very_strong_cox_effect_warns_and_an_ordinary_one_does_not():
+    lives = np.random.default_rng(1).exponential(size=N)
+    with pytest.warns(MeasurementErrorWarning, match="moves the log hazard ratio"):
+        smf.ex_phreg(f"y ~ {Z}", seen(NORMAL, lives / np.exp(2 * NORMAL))).fit()
+    smf.ex_phreg(f"y ~ {Z}", seen(NORMAL, lives / np.exp(NORMAL))).fit()
+
+
+def test_strain_is_seen_beside_a_misclassified_category():
+    data = seen(SKEWED, SKEWED + E, w=1 * (NORMAL > 0))
+    with pytest.warns(MeasurementErrorWarning, match="true `z` is skewed"):
+        smf.ex_quantreg(f"y ~ {Z} + mc(w, sensitivity=0.95, specificity=0.95)", data).fit()

@@ -309,3 +309,17 @@ def test_bad_input(formula, message):
 def test_pairings_that_are_refused(function, options, fitting, message):
     with pytest.raises(ValueError, match=message):
         getattr(smf, function)(f"days ~ {STATED}", study(), **options).fit(**fitting)
+
+
+def test_the_likelihood_lets_a_noisy_variable_follow_the_true_level():
+    rng, n = np.random.default_rng(7), 8000
+    t = 1 * (rng.random(n) < 0.4)
+    x = rng.normal(size=n) + 1.5 * t
+    data = {"w": flipped(rng, t), "z": x + 0.6 * rng.normal(size=n)}
+    data["ill"] = 1 * (rng.logistic(size=n) < t + 0.7 * x - 1)
+    model = smf.ex_logit(f"ill ~ {STATED} + me(z, sigma=0.6)", data)
+    fit, other = model.fit(), model.fit(method="extrapolate")
+    assert fit.method == "likelihood"
+    assert (np.abs(fit.params - [-1, 1, 0.7]) < 3 * fit.bse).all()
+    assert (np.abs(fit.params - other.params) < 2 * other.bse).all()
+    assert (np.abs(fit.params_naive - [-1, 1, 0.7]) > 3 * fit.bse).any()

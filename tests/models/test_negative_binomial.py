@@ -55,7 +55,7 @@ def test_derivatives_match_finite_differences(right):
         np.linspace(0.1, 0.5, 5)[::-1],
     )
     for function, slope in ((model.loglike, model.score), (model.score, model.hessian)):
-        numeric = approx_fprime(params, function, 1e-3, (0.8,), centered=True)
+        numeric = approx_fprime(params, function, 3e-4, (0.8,), centered=True)
         np.testing.assert_allclose(slope(params, 0.8), numeric, 1e-5, 1e-4)
 
 

@@ -14,6 +14,7 @@ from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.index import IndexObjective
 from exmeasure._objectives.integrated.quadrature import QuadratureObjective
+from exmeasure._objectives.versions.objective import VersionedObjective
 from exmeasure._types import Array
 from exmeasure.losses._integrated import Binomial
 from exmeasure.losses._kinked import Expectile, KinkedLoss
@@ -38,6 +39,8 @@ def strains(objective: Objective, fit: Fit, fraction: NoiseFraction) -> list[str
     correction = np.abs(fit.estimate.coefs - fit.naive)
     if fit.weak or not (correction > _NOTABLE_CORRECTION * standard_errors(fit.estimate.cov)).any():
         return []
+    if isinstance(objective, VersionedObjective) and objective.normal:
+        objective = objective.inner
     if isinstance(objective, QuadratureObjective) and objective.traits.fragile:
         return _nonlinear_mean(objective, fit)
     if not isinstance(objective, IndexObjective):

@@ -9,13 +9,14 @@ import pandas as pd
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
+from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import check_choice, strict_keywords
 from exmeasure._models.cox.objective import cox_objective
 from exmeasure._models.cox.results import CoxResults
 from exmeasure._models.cox.strata import SmallStrata, stratum_numbers
 from exmeasure._models.model import ExtrapolationModel, formula_model
-from exmeasure._objectives.base import Point
+from exmeasure._objectives.base import Objective, Point
 from exmeasure._objectives.choices import ChoiceObjective
 from exmeasure._objectives.within import shared_errors
 from exmeasure._rows.pieces import LocalRows, nested
@@ -26,6 +27,20 @@ from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array, PerRow
 from exmeasure.formula._design.build import Request
 from exmeasure.formula._read.roles import Role
+
+# The error multiplies each risk by a lognormal factor. From this variance of its logarithm a few
+# rows dominate the early risk sets, until the index is known to within this share of itself.
+# Both were set on simulations with slopes of 1 to 2 and 200 to 3,000 rows.
+_HEAVY_ERROR, _WELL_KNOWN = 0.85, 0.06
+
+
+def _heavy_error(objective: Objective, fit: Fit) -> float:
+    """`CoxFamily.index_error`."""
+    inverse, theta = objective.coordinates.inverse, objective.coordinates.theta(fit.estimate.coefs)
+    pull = noise_fraction(objective).error @ theta
+    variance, slope = theta @ pull, pull @ inverse
+    vague = slope @ fit.estimate.cov @ slope > (_WELL_KNOWN * variance) ** 2
+    return float(np.sqrt(variance)) if variance > _HEAVY_ERROR and vague else 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,8 @@ class CoxFamily(ModelFamily):
     small_strata : whether enough strata are small for that to matter
     split_strata : whether the covariance takes parts of those strata as independent
     shared : the noisy variables that have one value in each stratum
+    index_error : the standard deviation that the error gives the log hazard ratio, if that is so
+        large that the estimate is far from normal
     baseline : once the rows are removed, the coefficients and the hazard that goes with them
     """
 
@@ -50,6 +67,7 @@ class CoxFamily(ModelFamily):
         "small_strata",
         "split_strata",
         "shared",
+        "index_error",
         "baseline",
     )
     results_class = CoxResults
@@ -65,6 +83,7 @@ class CoxFamily(ModelFamily):
     small_strata: bool = False
     split_strata: bool = False
     shared: tuple[str, ...] = ()
+    index_error: float = 0.0
     baseline: list[Any] | None = None
 
     @property
@@ -99,11 +118,17 @@ class CoxFamily(ModelFamily):
             "and pass them as fit(groups=...)."
             for name in self.shared
         ]
-        return shared + self.split_strata * [
+        heavy = bool(self.index_error) * [
+            f"The effect is so strong that the error moves the log hazard ratio by "
+            f"{self.index_error:.2g} (a standard deviation). A few rows then dominate the fit, so "
+            "the estimate is skewed and its intervals miss too often. Use cov_type='bootstrap'."
+        ]
+        split = self.split_strata * [
             "Many `strata` are small, and the standard errors take parts of them as independent, "
             "so they may be too small. Leave `cov_type` and `groups` out, or give `groups` that "
             "hold whole strata."
         ]
+        return shared + heavy + split
 
     def notes(self) -> list[str]:
         notes = []
@@ -143,7 +168,8 @@ class CoxFamily(ModelFamily):
         (table,) = problem.objective.rows.collect(lambda block: block.table)
         own = self.clusters(table)
         whole = own is None or (options.clustered and nested(own, table.columns["groups"]))
-        return replace(self, split_strata=self.small_strata and not whole)
+        heavy = 0.0 if options.n_boot else _heavy_error(problem.objective, fit)
+        return replace(self, split_strata=self.small_strata and not whole, index_error=heavy)
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> ChoiceObjective:
         if self.small_sample and not layout.all_normal:
