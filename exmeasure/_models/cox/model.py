@@ -121,7 +121,8 @@ class CoxFamily(ModelFamily):
         heavy = bool(self.index_error) * [
             f"The effect is so strong that the error moves the log hazard ratio by "
             f"{self.index_error:.2g} (a standard deviation). A few rows then dominate the fit, so "
-            "the estimate is skewed and its intervals miss too often. Use cov_type='bootstrap'."
+            "the estimate is skewed and its intervals miss too often. Report it as approximate, "
+            "and compare the direct and extrapolated routes."
         ]
         split = self.split_strata * [
             "Many `strata` are small, and the standard errors take parts of them as independent, "
@@ -168,7 +169,7 @@ class CoxFamily(ModelFamily):
         (table,) = problem.objective.rows.collect(lambda block: block.table)
         own = self.clusters(table)
         whole = own is None or (options.clustered and nested(own, table.columns["groups"]))
-        heavy = 0.0 if options.n_boot else _heavy_error(problem.objective, fit)
+        heavy = _heavy_error(problem.objective, fit)
         return replace(self, split_strata=self.small_strata and not whole, index_error=heavy)
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> ChoiceObjective:
