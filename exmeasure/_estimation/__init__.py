@@ -1,1 +1,1 @@
-"""Following the path, extrapolating it, and adding influences up into a covariance."""
+"""The routes to an estimate, and adding influences up into a covariance."""

@@ -50,7 +50,10 @@ def _index_family(loss: Loss | None, exposure: Any = None, title: str | None = N
 
 
 class ExtrapolationModel(LikelihoodModel):
-    """A regression whose covariates are measured with normal error.
+    """A regression whose covariates are measured with error.
+
+    The ``ex_*`` functions return one of these. The constructor takes arrays and a stated normal
+    error; every other kind of error needs a formula.
 
     Parameters
     ----------
@@ -132,7 +135,7 @@ class ExtrapolationModel(LikelihoodModel):
         missing: str = "drop",
         eval_env: Any = None,
     ) -> "ExtrapolationModel":
-        """A model with any `loss`, from a formula. The rest is as in ``ex_poisson``."""
+        """A model with any `loss`, from a formula. The other arguments are as in ``ex_glm``."""
         request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
         return index_model(loss, request, offset, exposure)
 
@@ -203,16 +206,23 @@ class ExtrapolationModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"auto", "direct", "extrapolate"}
+        method : {"auto", "direct", "extrapolate", "likelihood"}
             "direct" minimises the smoothed loss at lambda = -1, which is consistent but exists
-            only for some losses. "auto" does so where it can, unless an `extrapolant` is named.
+            only for some losses. "extrapolate" follows the fits with added noise back to -1.
+            "likelihood" gives the true covariates a distribution, and integrates them out.
+            "auto" is direct where it can be, unless an `extrapolant` is named, and extrapolates
+            elsewhere. It takes the likelihood for limits on the response, for Berkson error that
+            the other routes leave biased, and for a binary model with ``mc()``.
         extrapolant : str, callable or (callable, start), optional
             "reliability" (the default), "linear", "quadratic", "rational", or your own curve,
             ``G(lam, gamma)`` or ``G(lam, a, b, ...)``.
         lambdas : array_like, optional
             The grid. The default is five points up to 2, from 0, or from 0.2 under a kinked loss.
-        cov_type : {"HC0", "HC3", "cluster", "survey", "bootstrap"}, optional
-            The default is "HC3", a one-step jackknife; for Cox it is "HC0", the plain sandwich.
+        cov_type : {"HC0", "HC2", "HC3", "cluster", "survey", "bootstrap", "nonrobust"}, optional
+            The usual default is "HC3", a one-step jackknife. For Cox it is "HC0", the plain
+            sandwich, and a model with groups of its own is clustered on them. "HC2" is for linear
+            terms in ``ex_ols``, and is its default with many exact columns. "nonrobust" is for
+            ``ex_york`` and ``ex_deming``.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column name or a value for each row, and
             ``use_correction``. For "survey": ``strata``, and ``groups``, the primary units.
@@ -229,8 +239,9 @@ class ExtrapolationModel(LikelihoodModel):
             Short for clustered standard errors, as in statsmodels' Cox regression.
         small_sample : bool, optional
             Allow for the exact columns' leverage in a linear model, and use the conditional score
-            in a Cox model. By default that is done for Cox, with `absorb`, and where the exact
-            columns number more than 10 and more than sqrt(n) / 4. False gives the plain estimator.
+            in a Cox model, or a Poisson or logit one with `absorb`. By default that is done for
+            Cox with normal error, with `absorb`, and where a linear model's exact columns number
+            more than 10 and more than sqrt(n) / 4. False gives the plain estimator.
         reml : bool, optional
             For ``ex_mixedlm``: restricted maximum likelihood, which is the default.
         """

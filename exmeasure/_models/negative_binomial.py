@@ -167,7 +167,8 @@ def ex_negativebinomial(
     The link is the logarithm and the variance is ``mean + alpha * mean**2``. As in statsmodels,
     ``alpha`` is the last of the parameters.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
     """
     family = NegativeBinomialFamily("Negative Binomial", Poisson())
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)

@@ -22,7 +22,8 @@ def ex_quantreg(
 ) -> ExtrapolationModel:
     """Quantile regression, corrected for measurement error. Choose the quantile by ``fit(q=)``.
 
-    The arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Quantile(), request)
@@ -42,7 +43,8 @@ def ex_expectile(
 ) -> ExtrapolationModel:
     """Expectile regression, corrected for measurement error. Choose the level by ``fit(q=)``.
 
-    The arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Expectile(), request)

@@ -24,7 +24,8 @@ def ex_lare(
 ) -> ExtrapolationModel:
     """Least absolute relative error regression, corrected for measurement error.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.LARE(), request, offset, exposure)
@@ -46,7 +47,8 @@ def ex_lpre(
 ) -> ExtrapolationModel:
     """Least product relative error regression, corrected for measurement error.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.LPRE(), request, offset, exposure)

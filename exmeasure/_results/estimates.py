@@ -121,7 +121,7 @@ class CorrectedEstimates(LabelledInference):
 
     @property
     def extrapolation_check(self) -> pd.DataFrame | None:
-        """How far each estimate moves under the next richer curve; None for a direct fit.
+        """How far each estimate moves under the next richer curve; None if not extrapolated.
 
         The columns are the ``shift``, its standard error ``shift_se``, and the estimate's ``se``.
         """

@@ -38,14 +38,15 @@ class ExtrapolationResults(CorrectedEstimates):
     ----------
     params, params_naive : pandas.Series
         The corrected estimates, and those that ignore the error.
-    method : {"direct", "extrapolate"}
+    method : {"direct", "extrapolate", "likelihood"}
         The route that was taken.
     extrapolant : str, callable or None
-        The curve that was read at lambda = -1; None for a direct fit.
+        The curve that was read at lambda = -1; None on the other routes.
     converged : bool
     cov_type : str
     cov_kwds : dict
-        ``n_groups`` for clusters; ``n_boot``, ``seed`` and ``n_failed`` for a bootstrap.
+        ``n_groups`` for clusters, and ``n_strata`` too for a survey; ``n_boot``, ``seed`` and
+        ``n_failed`` for a bootstrap.
     nobs : int
     """
 
@@ -122,7 +123,8 @@ class ExtrapolationResults(CorrectedEstimates):
         transform : bool
             If False, `exog` is a ready design matrix.
         which : {"mean", "linear"}, optional
-            The default is the mean; for a Cox model it is "linear", the log hazard ratio.
+            The default is the mean; for a Cox model or a conditional logit it is "linear", the log
+            hazard or odds ratio.
         offset, exposure : array_like or column name, optional
             For the new rows. As in statsmodels, they are otherwise 0 and 1.
         """

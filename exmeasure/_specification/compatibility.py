@@ -1,4 +1,4 @@
-"""Which models take which errors, routes and data. Every such refusal is written here."""
+"""Which models take which errors, routes and data, and the advice for those that do not."""
 
 from collections.abc import Collection, Iterable, Mapping
 from enum import Enum

@@ -24,7 +24,7 @@ class Estimate:
     Attributes
     ----------
     weights, by_fraction : their slopes in the path's points and in rho
-    shift, shift_cov : how far they move under the next richer curve; None for a direct fit
+    shift, shift_cov : how far they move under the next richer curve; None if not extrapolated
     """
 
     coefs: Array

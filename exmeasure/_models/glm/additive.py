@@ -213,7 +213,8 @@ def ex_gam(
     In the formula, ``s(t)`` is a penalised smooth of an exact variable and ``s(me(z, ...))`` one of
     a noisy variable. ``s(t, df=20)`` has 20 cubic B-splines in place of 10.
 
-    The other arguments are those of `ex_glm`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
 
     Parameters
     ----------

@@ -27,7 +27,8 @@ def ex_glm(
 ) -> ExtrapolationModel:
     """A generalised linear model, corrected for measurement error.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------
@@ -61,7 +62,8 @@ def ex_poisson(
 ) -> ExtrapolationModel:
     """Poisson regression for counts or rates, corrected for measurement error.
 
-    The other arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
 
     Parameters
     ----------
@@ -96,7 +98,8 @@ def ex_logit(
     The response is 0 or 1, a proportion, a boolean, or two categories of which the second is the
     event.
 
-    The other arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` as in `ex_glm`. `exposure` needs a log link, and is refused.
 
     Parameters
     ----------
@@ -127,7 +130,8 @@ def ex_probit(
 ) -> ExtrapolationModel:
     """Probit regression, corrected for measurement error. The response is as in `ex_logit`.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` as in `ex_glm`. `exposure` needs a log link, and is refused.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(Probit(), request, offset, exposure)

@@ -37,10 +37,13 @@ def ex_ols(
     formula : str
         A patsy formula in which ``me()`` marks the noisy variables: ``me(z, sigma=0.3)``,
         ``me(z, var=0.09)``, ``me(z, reliability=0.7)``, replicates, ``me(z1, z2, name="z")``, or
-        a gold standard, ``me(z, reference=x)``. The response may be marked too. ``mc()`` marks a
-        misclassified column, by its ``sensitivity`` and ``specificity``, a ``matrix`` or a
-        ``reference``.
+        a gold standard, ``me(z, reference=x)``. The error is classical and normal, unless it has a
+        ``cv``, ``berkson=True`` or ``dist="laplace"``. The response may be marked too, with
+        ``corr``, ``upper`` and ``lower``. ``mc()`` marks a misclassified column, by its
+        ``sensitivity`` and ``specificity``, a ``matrix`` or a ``reference``. Other models take
+        only some of these.
     data : DataFrame or dict
+        A pandas, Polars or Dask frame, or a dict of arrays.
     subset : array_like, optional
         A boolean for each row, or labels from the index.
     absorb : str or array_like, optional
@@ -87,7 +90,10 @@ def ex_york(
 
     Write ``me(y, sigma=y_err, corr=rho) ~ me(x, sigma=x_err)``. The results' ``mswd`` is near 1 if
     the error bars explain all the scatter. ``fit(cov_type="nonrobust")`` gives York's own standard
-    errors. The arguments are those of `ex_ols`.
+    errors.
+
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     if not rewrite(formula)[2]:
@@ -113,8 +119,9 @@ def ex_deming(
     """Deming's line, for errors of constant size whose ratio alone is known.
 
     The formula is ``"y ~ x"``. Beside exact covariates, mark the noisy one as ``me(x)``. With
-    replicates of both, as in ``"me(y1, y2) ~ me(x1, x2)"``, those give the ratio. The other
-    arguments are those of `ex_ols`.
+    replicates of both, as in ``"me(y1, y2) ~ me(x1, x2)"``, those give the ratio.
+
+    `formula`, `data`, `subset`, `weights`, `missing` and `eval_env` are as in `ex_ols`.
 
     Parameters
     ----------

@@ -47,7 +47,10 @@ def ex_mixedlm(
 
     A noisy variable that is constant within every group is taken as one measurement for the group.
     ``fit()`` uses REML, and ``fit(reml=False)`` maximum likelihood. The results have `fe_params`,
-    `cov_re`, `scale` and `random_effects`. The other arguments are those of `ex_ols`.
+    `cov_re`, `scale` and `random_effects`.
+
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `missing` and `eval_env` are as in
+    `ex_ols`.
 
     Parameters
     ----------

@@ -88,7 +88,8 @@ def ex_nls(
 
     The right-hand side is a Python expression for the mean, not a list of terms.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------
@@ -131,7 +132,8 @@ def ex_exp(
 ) -> ExtrapolationModel:
     """Least squares with the mean exp(eta), corrected for measurement error.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Exponential(), request, offset, exposure)
@@ -151,7 +153,8 @@ def ex_sine(
 ) -> ExtrapolationModel:
     """Least squares with the mean sin(eta), corrected for measurement error.
 
-    The arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(losses.Sine(), request)

@@ -198,7 +198,8 @@ def ex_ordered(
     no intercept, and the parameters end with the first threshold and the logarithms of the steps
     to the others. The results' ``thresholds()`` gives the thresholds themselves.
 
-    The other arguments are those of `ex_glm`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` as in `ex_glm`.
 
     Parameters
     ----------

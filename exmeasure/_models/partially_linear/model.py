@@ -174,7 +174,8 @@ def ex_plm(
 
     The curve g holds the intercept; the results' ``curve(t)`` gives it.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------

@@ -140,7 +140,8 @@ def ex_vcsim(
     The results' ``params`` is beta, of length 1 with its first entry positive, and
     ``curve(u)`` gives the functions g. ``curve_bands(u)`` and ``plot_curves()`` add their bands.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------

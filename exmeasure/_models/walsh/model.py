@@ -41,7 +41,8 @@ def ex_walsh(
 ) -> ExtrapolationModel:
     """Walsh-average regression, for heavy-tailed residuals, corrected for measurement error.
 
-    The arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return formula_model(WalshFamily("Walsh"), request)
