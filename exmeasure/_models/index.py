@@ -22,6 +22,7 @@ from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
 from exmeasure._inputs.checks import check_finite, refuse_rows
 from exmeasure._measurement.sample import SampleSummary
+from exmeasure._messages import warn
 from exmeasure._objectives.base import Objective
 from exmeasure._objectives.berkson import BerksonLogMean
 from exmeasure._objectives.index import index_objective
@@ -199,3 +200,10 @@ def _check_counts(name: str, table: Table) -> None:
             f"The likelihood route needs `{name}` to be 0 or 1, since a proportion alone has no "
             "likelihood. Give the counts, as in 'successes + failures ~ ...'."
         )
+
+
+def warn_of_unfitted_levels(table: Table) -> None:
+    """For a prediction from a model that absorbs factors."""
+    if unknown := np.any(table.columns.get("absorb", np.zeros((1, 1))) < 0, axis=0).sum():
+        rows = f"{unknown} rows have a level of `absorb` that was not fitted."
+        warn([f"{rows} They get the mean effect."])

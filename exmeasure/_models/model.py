@@ -44,8 +44,7 @@ def _index_family(loss: Loss | None, exposure: Any = None, title: str | None = N
         family: IndexFamily = LinearFamily(title or "OLS", loss)
     else:
         family = IndexFamily(title or type(loss).__name__, loss)
-    if exposure is not None and "exposure" not in family.offsets:
-        raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")
+    family.check_exposure(exposure)
     return family
 
 

@@ -118,9 +118,8 @@ class NegativeBinomialFamily(IndexFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         start = Start(self.first[:-1], self.first[-1:], self.first[-1] + 1 / self.level)
-        design = layout.encoder.noisy_design if layout.encoder else None
         return extended_objective(
-            data.tables, sample, layout.names, negative_binomial_loss, start, design
+            data.tables, sample, layout.names, negative_binomial_loss, start, layout.noisy_design
         )
 
     def finished(self, data: Data, coefs: Array) -> ModelFamily:
@@ -133,9 +132,6 @@ class NegativeBinomialFamily(IndexFamily):
 
     def coef_names(self, layout: Layout) -> list[str]:
         return [*layout.names, "alpha"]
-
-    def param_names(self, layout: Layout) -> list[str]:
-        return self.coef_names(layout)
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
         eta, gradient = super().linear(layout, table, coefs[:-1])

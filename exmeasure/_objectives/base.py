@@ -18,6 +18,8 @@ Self = TypeVar("Self", bound="Objective")
 
 #: The jackknife divides a row's score by one minus its leverage, but by no less than this.
 LEAST_SLACK = 0.02
+#: The relative change in an estimated error variance over which its effect is differenced.
+VARIANCE_STEP = 1e-4
 # A block's working design has about this many entries, so that its temporaries stay in the cache.
 _BLOCK_ENTRIES = 100_000
 # Large data are first solved on this many rows, if that is at most a quarter of them.
@@ -155,6 +157,10 @@ class Objective:
     def error(self, block: Block) -> Array:
         return scaled(block.table.error, self.sample.scales * self.noise.factors)
 
+    def berkson(self, block: Block) -> Array:
+        """The (k, n) variances of the Berkson error, for a block that has any."""
+        return block.table.columns["berkson"] * np.reshape(self.noise.factors, (-1, 1))
+
     def block_error(self, block: Block) -> Array:
         return self.noise.total(block.linear_loadings, self.error(block), block.w)
 
@@ -168,6 +174,12 @@ class Objective:
     def subsampled(self: Self) -> Self | None:
         few = self.subsample
         return None if few is None else replace(self, rows=few, subsample=None)
+
+
+def nudged(objective: Objective, variable: int) -> tuple[Any, Any]:
+    """The objective with a variable's error variance a little larger, and a little smaller."""
+    step = VARIANCE_STEP * (np.arange(objective.noise.count) == variable)
+    return objective.rescaled(1 + step), objective.rescaled(1 - step)
 
 
 def split(tables: Rows[Table], width: int) -> Rows[Table]:

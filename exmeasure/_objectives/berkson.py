@@ -7,8 +7,6 @@ offset is -lambda s / 2, so that the path starts from the uncorrected fit as any
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from exmeasure._objectives.base import Block, Derivatives, Point
 from exmeasure._objectives.index import IndexObjective
 from exmeasure._types import Array
@@ -16,12 +14,9 @@ from exmeasure._types import Array
 
 @dataclass(frozen=True, kw_only=True)
 class BerksonLogMean(IndexObjective):
-    def _variances(self, block: Block) -> Array:
-        return block.table.columns["berkson"] * np.reshape(self.noise.factors, (-1, 1))
-
     def _tangent(self, block: Block, point: Point) -> Block:
         """Rows whose linear index has the value and the gradient of the offset one at `point`."""
-        s, pull = self.noise.spread(block.table.loadings, self._variances(block), point.theta)
+        s, pull = self.noise.spread(block.table.loadings, self.berkson(block), point.theta)
         s, pull = -point.lam * s, -point.lam * pull
         table = block.table.with_columns(offset=block.table.offset - s / 2)
         return replace(block, table=table, z=block.z + self.noise.basis.T @ pull)
@@ -31,7 +26,7 @@ class BerksonLogMean(IndexObjective):
         s, pull = self.smoothing(moved, point)
         kernel = self.loss.kernel(moved.table.endog, self.index(moved, point.theta), s)
         value, score, hessian = self.assemble(moved, point.lam, pull, kernel)
-        bend = self.noise.total(block.table.loadings, self._variances(block), block.w * kernel[1])
+        bend = self.noise.total(block.table.loadings, self.berkson(block), block.w * kernel[1])
         return Derivatives(value, score, hessian - point.lam * bend)
 
     def losses(self, block: Block, point: Point) -> Array:

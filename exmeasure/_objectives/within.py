@@ -15,6 +15,11 @@ from exmeasure._types import Array
 
 # A column is constant within groups if it varies there by less than this share of its size.
 _CONSTANT = 1e-11
+#: What to say when the error is too large for absorbed groups. A model ends the sentence.
+ALL_NOISE_WITHIN = (
+    "Absorbing groups removes the variation between them but none of the error, so what is left "
+    "can be all noise. Check that the error is stated for one row, and is not shared within a group"
+)
 
 
 def group_means(values: Array, groups: Array, w: Array) -> Array:

@@ -2,6 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from exmeasure._messages import check_choice
+from exmeasure._types import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -44,3 +49,22 @@ def add_legend(figure: Any, axes: list["Axes"]) -> None:
 
 def interval_label(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% interval"
+
+
+def chosen_terms(terms: Any, names: list[str], usual: list[str], ax: "Axes | None") -> list[str]:
+    """The `terms` to draw, each one of `names`; by default the `usual` ones. `ax` takes one."""
+    if terms is None:
+        return usual if ax is None else usual[:1]
+    chosen = [terms] if isinstance(terms, str) else list(terms)
+    for term in chosen:
+        check_choice("terms", term, names)
+    if not chosen or (ax is not None and len(chosen) > 1):
+        raise ValueError("`terms` must name at least one term, and only one if `ax` is given.")
+    return chosen
+
+
+def draw_binned(panel: "Axes", x: Array, y: Array, w: Array, count: int, label: str) -> None:
+    """The weighted means of x and y, in `count` bins of x that hold equally many rows."""
+    bins = np.argsort(np.argsort(x)) * min(count, x.size) // x.size
+    means = [np.bincount(bins, w * values) / np.bincount(bins, w) for values in (x, y)]
+    panel.plot(*means, "o", color="0.3", ms=4, label=label)

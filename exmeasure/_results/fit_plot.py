@@ -11,6 +11,7 @@ from exmeasure._results.drawing import (
     NAIVE,
     SHADE,
     add_legend,
+    draw_binned,
     interval_label,
     make_axes,
     plain_text,
@@ -70,9 +71,7 @@ class FitPlot:
         style: dict[str, Any] = {"color": "0.6", "ms": 4, "mew": 0, "alpha": fade}
         panel.plot(x[self.shown], y[self.shown], ".", label="observed", **style)
         if np.isin(y, (0, 1)).all():
-            bins = np.argsort(np.argsort(x)) * min(_BINS, x.size) // x.size
-            means = [np.bincount(bins, w * values) / np.bincount(bins, w) for values in (x, y)]
-            panel.plot(*means, "o", color="0.3", ms=4, label="observed, binned")
+            draw_binned(panel, x, y, w, _BINS, "observed, binned")
         panel.set_ylabel(plain_text(self.spec.layout.endog_name))
 
     def draw_bands(self, panel: "Axes", band: Prediction) -> None:

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from exmeasure._estimation.curves.estimate import fit_curve
-from exmeasure._messages import check_choice
 from exmeasure._results.drawing import (
     CORRECTED,
     GREY,
     NAIVE,
     SHADE,
     add_legend,
+    chosen_terms,
     interval_label,
     make_axes,
     plain_text,
@@ -29,18 +29,9 @@ _MOST_PANELS = 6
 
 def _terms(results: CorrectedEstimates, terms: Any, ax: "Axes | None") -> list[str]:
     names, layout = list(results.params.index), results._spec.layout
-    if terms is None:
-        noisy = {
-            layout.names[j] for j in (*layout.noise.design_columns, *layout.measurement.columns)
-        }
-        chosen = [name for name in names if name in noisy] or names
-        return chosen[: _MOST_PANELS if ax is None else 1]
-    chosen = [terms] if isinstance(terms, str) else list(terms)
-    for term in chosen:
-        check_choice("terms", term, names)
-    if not chosen or (ax is not None and len(chosen) > 1):
-        raise ValueError("`terms` must name at least one term, and only one if `ax` is given.")
-    return chosen
+    noisy = {layout.names[j] for j in (*layout.noise.design_columns, *layout.measurement.columns)}
+    usual = [name for name in names if name in noisy] or names
+    return chosen_terms(terms, names, usual[:_MOST_PANELS], ax)
 
 
 def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha: float) -> "Figure":

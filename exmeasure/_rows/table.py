@@ -99,6 +99,16 @@ def scaled(error: Array, factors: Array) -> Array:
     return error * np.sqrt(np.outer(factors, factors))[:, :, None]
 
 
+def as_covariances(error: Array) -> Array:
+    """Variances or covariances, as (k, k, n) covariances."""
+    return np.eye(len(error))[:, :, None] * error if error.ndim == 2 else error
+
+
+def as_variances(error: Array) -> Array:
+    """Variances or covariances, as (k, n) variances."""
+    return error if error.ndim == 2 else np.diagonal(error).T
+
+
 def compact(values: Array) -> Array:
     """`values` with a last axis of length 1, if all its rows are alike."""
     return values[..., :1].copy() if (values == values[..., :1]).all() else values

@@ -14,7 +14,7 @@ from exmeasure._measurement.variables import NoisyVariables
 from exmeasure._messages import quoted
 from exmeasure._rows.pieces import LocalRows, Rows
 from exmeasure._rows.sampling_design import units_by_stratum
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import NoisyDesign, Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._types import Array
 
@@ -70,9 +70,14 @@ class Layout:
     encoder: Encoder | None = None
     measurement: MeasurementModel = field(default_factory=MeasurementModel)
 
+    @property
+    def noisy_design(self) -> NoisyDesign | None:
+        """What rebuilds the noisy columns; None for a model that was given arrays."""
+        return self.encoder.noisy_design if self.encoder else None
+
     def moved(self, table: Table, noisy: Array) -> Table:
         """The table at other (k, n) values of its noisy variables."""
-        return self.noise.moved(table, noisy, self.encoder.noisy_design if self.encoder else None)
+        return self.noise.moved(table, noisy, self.noisy_design)
 
     @property
     def all_normal(self) -> bool:

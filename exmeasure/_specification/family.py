@@ -164,7 +164,7 @@ class ModelFamily:
 
     def param_names(self, layout: Layout) -> list[str]:
         """The names of the reported parameters."""
-        return layout.names
+        return self.coef_names(layout)
 
     def coef_names(self, layout: Layout) -> list[str]:
         """The names of all the coefficients; the reported parameters come first."""
@@ -226,6 +226,10 @@ class ModelFamily:
     def offsets(self) -> tuple[str, ...]:
         """Which of `offset` and `exposure` a prediction takes."""
         return ()
+
+    def check_exposure(self, exposure: Any) -> None:
+        if exposure is not None and "exposure" not in self.offsets:
+            raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")
 
 
 def are_many(columns: int, rows: int) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 from scipy import linalg
 
 from exmeasure._estimation.covariance.nuisance import (
@@ -13,6 +12,7 @@ from exmeasure._estimation.covariance.nuisance import (
     solution_slopes,
 )
 from exmeasure._estimation.covariance.sandwich import path_influences
+from exmeasure._estimation.curves.path import path_jacobian
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
@@ -53,7 +53,7 @@ def average_covariance(problem: Problem, options: Options, fit: Fit, moves: Aver
         objective, solved = problem.objective, found[0]
     basis = objective.coordinates.basis[: estimate.coefs.size]
     outward = linalg.block_diag(*[basis] * len(estimate.weights), 1.0)
-    by_path = np.hstack([*map(np.diag, estimate.weights), estimate.by_fraction[:, None]])
+    by_path = path_jacobian(estimate.weights, estimate.by_fraction)
     slopes = moves.by_coefs @ by_path @ outward
     of_path = path_influences(objective, solved, options.sandwich)
 

@@ -10,10 +10,9 @@ from exmeasure._estimation.covariance.nuisance import add_up_with_nuisance, solu
 from exmeasure._estimation.covariance.totals import Influences, Sandwich, gram
 from exmeasure._estimation.curves.path import Path
 from exmeasure._estimation.solving.grid import GridSolutions
-from exmeasure._estimation.solving.index_path import VARIANCE_STEP, nudged
 from exmeasure._estimation.solving.newton import inverse
 from exmeasure._messages import NoSolutionError
-from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
+from exmeasure._objectives.base import LEAST_SLACK, VARIANCE_STEP, Block, Objective, Point, nudged
 from exmeasure._objectives.protocols import Leveraged, ModelBased
 from exmeasure._types import Array
 

@@ -12,6 +12,11 @@ def standard_errors(cov: Array) -> Array:
     return np.sqrt(np.abs(np.diag(cov)))
 
 
+def path_jacobian(weights: Array, by_fraction: Array) -> Array:
+    """An estimate's slopes in a path's points and in rho, as one matrix laid out as `Path.cov`."""
+    return np.hstack([*map(np.diag, weights), by_fraction[:, None]])
+
+
 @dataclass(frozen=True)
 class Path:
     """The coefficients at K lambdas. A direct fit is the path with the single lambda -1.
@@ -63,5 +68,5 @@ class Path:
 
     def propagate(self, weights: Array, by_fraction: Array) -> Array:
         """The covariance of an estimate with these slopes in `stacked` and in rho."""
-        jacobian = np.hstack([*map(np.diag, weights), by_fraction[:, None]])
+        jacobian = path_jacobian(weights, by_fraction)
         return jacobian @ self.cov @ jacobian.T

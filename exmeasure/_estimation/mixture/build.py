@@ -82,13 +82,19 @@ def _calibrated(plain: Objective, naive: Array) -> Array:
     return np.linalg.solve(np.eye(theta.size) - plain.mean_error(), theta)
 
 
-def _quadrature(model: MixtureLikelihood, one_index: bool) -> Quadrature:
-    sample, used = model.sample, model.layout.uncertain
-    if used.size > MOST_AXES and not one_index:
+def _check_axes(model: MixtureLikelihood) -> None:
+    names, used = model.sample.noise.names, model.layout.uncertain
+    if used.size > MOST_AXES:
         raise ValueError(
             f"For this model the likelihood route takes at most {MOST_AXES} noisy variables, not "
-            f"{quoted(sample.noise.names[m] for m in used)}. Declare fewer, or leave `method` out."
+            f"{quoted(names[m] for m in used)}. Declare fewer, or leave `method` out."
         )
+
+
+def _quadrature(model: MixtureLikelihood, one_index: bool) -> Quadrature:
+    sample, used = model.sample, model.layout.uncertain
+    if not one_index:
+        _check_axes(model)
     variances = (np.diag(sample.error_cov) + sample.berkson) * model.noise.factors
     return Quadrature(used, np.sqrt(variances[used]), min(used.size, 1) if one_index else used.size)
 
@@ -199,7 +205,7 @@ def _continuous(
         return float((block.table.endog - observed) ** 2 @ block.w)
 
     unit, scale = model.coordinates.unit, np.sqrt(model.rows.sum(squares)) or 1.0
-    _quadrature(model, False)
+    _check_axes(model)  # a spread that changes needs every axis, even beside one index
     quadrature, spread = _quadrature(model, one_index), Spread.of(model, linear_spread)
     start = np.append(theta / unit, 0.0)
     return ContinuousResponse(

@@ -9,8 +9,9 @@ import numpy as np
 
 from exmeasure._estimation.mixture.covariates import Mixture, Shifts
 from exmeasure._estimation.mixture.matrices import normalised
-from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, berkson_error, full_error
+from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, full_error
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point, left_out
+from exmeasure._rows.table import as_covariances, compact
 from exmeasure._types import Array
 
 
@@ -113,7 +114,7 @@ class MixtureLikelihood(Objective):
         shifts = self.mixture.shifts(self.layout, block, full_error(self, block))
         if "berkson" not in block.table.columns:
             return shifts
-        return replace(shifts, cov=shifts.cov + berkson_error(self, block))
+        return replace(shifts, cov=shifts.cov + as_covariances(compact(self.berkson(block))))
 
     def terms(self, block: Block) -> RowTerms:
         assert isinstance(block, MixtureBlock)

@@ -11,7 +11,7 @@ from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, with_table
 from exmeasure._objectives.coordinates import spanning_basis, triangle
 from exmeasure._rows.pieces import Rows
-from exmeasure._rows.table import Table, compact, weighted_gram
+from exmeasure._rows.table import Table, as_covariances, weighted_gram
 from exmeasure._types import Array
 
 # The rows in a block with one uncertain variable. Further ones need more nodes, and so fewer rows.
@@ -104,9 +104,8 @@ def mixture_rows(objective: Objective) -> MixtureRows:
     size = max(_MOST_ROWS // max(uncertain.size, 1) ** 2, _FEWEST_ROWS)
 
     def regressed(table: Table) -> tuple[Array, Array]:
-        return centred.T @ basis.T @ _known(table, noise, others), residuals(table) / scales[
-            :, None
-        ]
+        exact = centred.T @ basis.T @ _known(table, noise, others)
+        return exact, residuals(table) / scales[:, None]
 
     def pieces(block: Block) -> list[Block]:
         count, made = -(-block.w.size // size), list[Block]()
@@ -139,12 +138,4 @@ def mixture_rows(objective: Objective) -> MixtureRows:
 
 def full_error(objective: Objective, block: Block) -> Array:
     """The (k, k, n) covariances of the classical error."""
-    error = objective.error(block)
-    return error if error.ndim == 3 else np.eye(len(error))[:, :, None] * error
-
-
-def berkson_error(objective: Objective, block: Block) -> Array:
-    """The same for the Berkson error."""
-    count = objective.noise.count
-    variances = compact(block.table.columns.get("berkson", np.zeros((count, 1))))
-    return np.eye(count)[:, :, None] * variances * np.reshape(objective.noise.factors, (-1, 1))
+    return as_covariances(objective.error(block))

@@ -133,7 +133,7 @@ class Search:
             here = there
         return here
 
-    def refined(self, here: Position, tolerance: float = _ROUGH) -> tuple[Position, float]:
+    def refined(self, here: Position) -> tuple[Position, float]:
         """The maximum by a fine enough rule, and how far a finer one moves it."""
         error, size = 0.0, here.model.coordinates.start.size
         while (response := here.model.response.finer()) is not None:
@@ -144,7 +144,7 @@ class Search:
             error = float(np.nan_to_num(np.abs(moves).max(), nan=1e3) * here.model.sample.nobs**0.5)
             if error < _SETTLED or response.finer() is None:
                 break
-            here = self.climb(there, tolerance)
+            here = self.climb(there)
         return here, error
 
     def finished(

@@ -9,11 +9,11 @@ A sum's rounding error is then a share of its contrast, which an extrapolant doe
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from exmeasure._objectives.base import Block, Objective, Point
+from exmeasure._objectives.base import Block, Objective, Point, nudged
 from exmeasure._objectives.index import IndexObjective
 from exmeasure._rows.table import weighted_gram, weighted_sum
 from exmeasure._types import Array
@@ -21,8 +21,6 @@ from exmeasure.losses._base import Kernel
 
 # With no more columns than this, it is cheapest to form the products of all pairs of them.
 _NARROW = 12
-#: The relative change in an estimated error variance over which its effect is differenced.
-VARIANCE_STEP = 1e-4
 
 
 def has_smooth_path(objective: Objective) -> TypeGuard[IndexObjective]:
@@ -32,12 +30,6 @@ def has_smooth_path(objective: Objective) -> TypeGuard[IndexObjective]:
         return False
     loss = objective.loss
     return loss.convex and not (loss.direct or loss._in_response_units or objective.finer())
-
-
-def nudged(objective: Objective, variable: int) -> tuple[Any, Any]:
-    """The objective with a variable's error variance a little larger, and a little smaller."""
-    step = VARIANCE_STEP * (np.arange(objective.noise.count) == variable)
-    return objective.rescaled(1 + step), objective.rescaled(1 - step)
 
 
 class PathSums(NamedTuple):

@@ -12,7 +12,7 @@ from exmeasure._measurement.validation.rates import Rates
 from exmeasure._measurement.validation.readings import FEWEST_ROWS, Readings, readings_role
 from exmeasure._measurement.validation.versions import version, version_count, with_versions
 from exmeasure._rows.pieces import Rows
-from exmeasure._rows.table import Table, compact
+from exmeasure._rows.table import Table, as_covariances, compact
 from exmeasure._types import Array, no_values
 
 #: Gives a table at other (k, n) values of its noisy variables.
@@ -114,12 +114,12 @@ class MeasurementModel:
         return version(table, np.asarray(which), self.columns)
 
     def _error(self, table: Table, variances: Mapping[int, Array]) -> Array:
-        k, own = len(table.noisy), list(variances)
+        own = list(variances)
         error = np.broadcast_to(table.error, (*table.error.shape[:-1], len(table))).copy()
         if error.ndim == 2 and not self.correlations.any():
             error[own] = list(variances.values())
             return compact(error)
-        error = np.eye(k)[:, :, None] * error if error.ndim == 2 else error
+        error = as_covariances(error)
         shared = np.zeros((len(own), len(own)))
         shared[np.triu_indices(len(own), 1)] = self.correlations
         shared += shared.T

@@ -10,7 +10,7 @@ from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
-from exmeasure._messages import NoSolutionError, quoted, warn
+from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._models.glm.groups import (
     GroupedObjective,
     Groups,
@@ -18,7 +18,7 @@ from exmeasure._models.glm.groups import (
     grouped_parts,
 )
 from exmeasure._models.glm.matched import MatchedObjective
-from exmeasure._models.index import IndexFamily
+from exmeasure._models.index import IndexFamily, warn_of_unfitted_levels
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.choices import ChoiceObjective, ConditionalChoices
@@ -181,13 +181,7 @@ class AbsorbedPoisson(_AbsorbedFamily):
         if not self.levels.size:
             raise ValueError("The absorbed effects come from the fit. Use the results' predict.")
         entries = self._entries(table)
-        if "absorb" in table.columns and (unknown := (entries < 0).sum()):
-            warn(
-                [
-                    f"{unknown} rows have a level of `absorb` that was not fitted. They get the "
-                    "mean effect."
-                ]
-            )
+        warn_of_unfitted_levels(table)
         gradient = table.exog - self.centres[:, entries]
         return self.levels[entries] + coefs @ gradient + table.offset, gradient
 
@@ -269,7 +263,6 @@ def absorbed_model(
             f"`absorb` takes one factor in the {family.title} model, not {len(factors)}. Absorb "
             "the one with the most levels, and write the others in the formula, as in C(year)."
         )
-    if exposure is not None and "exposure" not in family.offsets:
-        raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")
+    family.check_exposure(exposure)
     role = Role(factors, several=True, labels=True, predictive=True)
     return formula_model(family, request, absorb=role, offset=offset, exposure=exposure)

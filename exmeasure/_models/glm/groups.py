@@ -12,7 +12,7 @@ from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point, Traits
 from exmeasure._objectives.choices import ChoiceSets
 from exmeasure._objectives.linear_noise import design_noise
-from exmeasure._objectives.within import within_design
+from exmeasure._objectives.within import ALL_NOISE_WITHIN, within_design
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Layout
@@ -22,11 +22,6 @@ from exmeasure._types import Array
 _BLOCK_ROWS = 16_384
 # The change in a working coefficient over which a group's score is differenced.
 _STEP = 1e-6
-_WITHIN = (
-    "Absorbing groups removes the variation between them but none of the error, so what is left "
-    "can be all noise. Check that the error is stated for one row, and is not shared within a "
-    "group."
-)
 
 
 def group_codes(table: Table) -> Array:
@@ -114,6 +109,6 @@ def grouped_parts(
         "rows": LocalRows(blocks),
         "sample": sample,
         "coordinates": design.coordinates,
-        "noise": replace(noise, within=_WITHIN),
+        "noise": replace(noise, within=f"{ALL_NOISE_WITHIN}."),
         "traits": Traits(direct=True),
     }

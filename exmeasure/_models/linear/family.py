@@ -10,8 +10,8 @@ from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._messages import NoSolutionError, warn
-from exmeasure._models.index import IndexFamily
+from exmeasure._messages import NoSolutionError
+from exmeasure._models.index import IndexFamily, warn_of_unfitted_levels
 from exmeasure._models.linear.objective import LeastSquaresObjective, least_squares_objective
 from exmeasure._models.linear.results import LinearResults
 from exmeasure._models.linear.scatter import Scatter, measure_scatter
@@ -181,13 +181,7 @@ class AbsorbedFamily(LinearFamily):
         return sum(np.append(each, 0.0)[codes] for each, codes in pairs)
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
-        if unknown := np.any(table.columns.get("absorb", np.zeros((1, 1))) < 0, axis=0).sum():
-            warn(
-                [
-                    f"{unknown} rows have a level of `absorb` that was not fitted. They get the "
-                    f"mean effect."
-                ]
-            )
+        warn_of_unfitted_levels(table)
         gradient = table.exog - self.centre[:, None]
         return self.level + coefs @ gradient + self._by_level(table, self.effects), gradient
 

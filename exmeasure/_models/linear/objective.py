@@ -16,19 +16,14 @@ from exmeasure._objectives.base import Block, Point, jackknifed, quadratic_form,
 from exmeasure._objectives.coordinates import spanning_basis, triangle
 from exmeasure._objectives.index import IndexObjective, index_objective
 from exmeasure._objectives.protocols import Leveraged
+from exmeasure._objectives.within import ALL_NOISE_WITHIN
 from exmeasure._rows.pieces import LocalRows, Rows, nested
 from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
 from exmeasure._types import Array
 from exmeasure.losses import SquaredError
 
-_WITHIN = (
-    "Absorbing groups removes the variation between them but none of the error, so what is left "
-    "can be all noise. Check that the error is stated for one row, and is not shared within a "
-    "group; or use ex_mixedlm, which compares groups too."
-)
-
-
+_WITHIN = f"{ALL_NOISE_WITHIN}; or use ex_mixedlm, which compares groups too."
 # Effects that are found by iteration leave about this share of a column that they take whole.
 _ROUNDING = 1e-7
 

@@ -8,7 +8,7 @@ from exmeasure._results.drawing import CORRECTED, plain_text
 from exmeasure._results.estimates import CorrectedEstimates
 from exmeasure._results.fit_plot import FitPlot
 from exmeasure._results.prediction import Prediction
-from exmeasure._rows.table import scaled
+from exmeasure._rows.table import as_covariances, scaled
 from exmeasure._types import Array
 
 if TYPE_CHECKING:
@@ -32,8 +32,7 @@ class LinePlot(FitPlot):
     def _point_errors(self) -> Array:
         """The (2, 2, n) covariance of each point's error, across and up."""
         table, noise = self.table, self.spec.layout.noise
-        error = scaled(table.error, self.spec.sample.scales)
-        error = np.eye(len(error))[:, :, None] * error if error.ndim == 2 else error
+        error = as_covariances(scaled(table.error, self.spec.sample.scales))
         slopes = np.zeros((2, len(error), len(table)))
         if self.variable is not None:
             slopes[0, self.variable] = 1.0

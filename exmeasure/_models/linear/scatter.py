@@ -12,11 +12,8 @@ from exmeasure._estimation.covariance.nuisance import (
 from exmeasure._estimation.curves.polynomial import polynomial
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
-from exmeasure._objectives.base import LEAST_SLACK, Block, Objective, Point
+from exmeasure._objectives.base import LEAST_SLACK, VARIANCE_STEP, Block, Objective, Point, nudged
 from exmeasure._types import Array, PerRow
-
-# The relative change in an estimated error variance over which its effect is differenced.
-_STEP = 1e-4
 
 
 class Scatter(NamedTuple):
@@ -38,8 +35,9 @@ class Scatter(NamedTuple):
 def _berkson_part(objective: Objective, block: Block, theta: Array) -> PerRow:
     if "berkson" not in block.table.columns or not objective.noise.linear:
         return 0.0
-    variances = block.table.columns["berkson"] * np.reshape(objective.noise.factors, (-1, 1))
-    return block.w * objective.noise.spread(block.table.loadings, variances, theta)[0]
+    return (
+        block.w * objective.noise.spread(block.table.loadings, objective.berkson(block), theta)[0]
+    )
 
 
 def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: int) -> Scatter:
@@ -63,20 +61,14 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
         total = sum(w * of.losses(block, point) for w, point in zip(weights, own, strict=True))
         return squares * n / freedom - (squares - total) / kept - berkson
 
-    def totals(block: Block) -> Array:
-        each = (
-            1 + _STEP * (np.arange(objective.noise.count) == m)
-            for m in objective.sample.noise.estimated
-        )
-        return np.array(
-            [
-                objective.losses(block, Point(theta, 0.0)).sum() * n / freedom,
-                *(losses(of, block).sum() for of in [objective, *map(objective.rescaled, each)]),
-            ]
-        )
+    larger = [nudged(objective, m)[0] for m in objective.sample.noise.estimated]
 
-    observed, variance, *nudged = objective.rows.sum(totals)
-    slopes = (np.array(nudged) - variance) / _STEP
+    def totals(block: Block) -> Array:
+        plain = objective.losses(block, Point(theta, 0.0)).sum() * n / freedom
+        return np.array([plain, *(losses(of, block).sum() for of in [objective, *larger])])
+
+    observed, variance, *moved = objective.rows.sum(totals)
+    slopes = (np.array(moved) - variance) / VARIANCE_STEP
 
     def influences(block: Block) -> Array:
         # The residuals of a row's group, or dummy, repeat that share of its own.

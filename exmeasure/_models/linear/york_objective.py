@@ -24,7 +24,7 @@ from exmeasure._objectives.coordinates import least_squares_coordinates, triangl
 from exmeasure._objectives.linear_noise import LinearNoise, design_noise
 from exmeasure._objectives.protocols import ModelBased, Restarted
 from exmeasure._rows.pieces import LocalRows
-from exmeasure._rows.table import Table, weighted_gram, weighted_sum
+from exmeasure._rows.table import Table, as_variances, weighted_gram, weighted_sum
 from exmeasure._types import Array
 
 # With more rows than this, the consistent start lies by the lowest minimum and needs no rivals.
@@ -123,7 +123,7 @@ def _usual(values: Array) -> float:
 
 def relative_error(table: Table) -> Array:
     """Each row's error variances, as multiples of their variables' usual ones, added up."""
-    variances = table.error if table.error.ndim == 2 else np.diagonal(table.error).T
+    variances = as_variances(table.error)
     return np.array([1 / _usual(each) for each in variances]) @ variances
 
 

@@ -7,8 +7,8 @@ and an error that the group shares acts as one more random effect, which is not 
 import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._models.mixed.group_sums import MEMBER, RANDOM, full_error
-from exmeasure._rows.table import Table, scaled
+from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
+from exmeasure._rows.table import Table, as_covariances, scaled
 from exmeasure._types import Array
 
 
@@ -22,7 +22,7 @@ def predicted_effects(
         noise.variable, np.append(beta, -1.0)[noise.column], table.loadings, strict=True
     ):
         slopes[m] += coefficient * loading
-    error = full_error(scaled(table.error, sample.scales))
+    error = as_covariances(scaled(table.error, sample.scales))
     z = np.vstack([table.columns[RANDOM], slopes[shared]])
     slopes[shared] = 0.0
     weighted = z / (scale + np.einsum("an,abn,bn->n", slopes, error, slopes))

@@ -7,11 +7,11 @@ import numpy as np
 from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import quoted
-from exmeasure._models.mixed.group_sums import MEMBER, full_error
+from exmeasure._models.mixed.group_sums import MEMBER
 from exmeasure._models.mixed.results import MixedResults
 from exmeasure._models.mixed.working import mixed_objective
 from exmeasure._objectives.base import Objective
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import Table, as_covariances
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
@@ -31,7 +31,7 @@ def _varying(values: Array, codes: Array, first: Array) -> Array:
 
 
 def _check_shared_error(table: Table, names: list[str], shared: list[int], first: Array) -> None:
-    error, codes = full_error(table.error), table.columns[MEMBER]
+    error, codes = as_covariances(table.error), table.columns[MEMBER]
     for m in shared:
         subject = f"`{names[m]}` is constant within the `groups`, so it is one measurement for each"
         if any(_varying(row, codes, first).any() for row in error[m, shared]):

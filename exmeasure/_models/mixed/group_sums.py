@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import Table, as_covariances
 from exmeasure._types import Array
 
 #: The table's columns for each row's group, and for Z.
@@ -33,11 +33,6 @@ def whole_groups(table: Table, size: int) -> list[Table]:
 def group_starts(table: Table) -> Array:
     """The first row of each group, in a table that is in order."""
     return np.flatnonzero(np.diff(table.columns[MEMBER], prepend=-1))
-
-
-def full_error(error: Array) -> Array:
-    """Variances or covariances, as (k, k, n) covariances."""
-    return np.eye(len(error))[:, :, None] * error if error.ndim == 2 else error
 
 
 def product(a: Array, b: Array) -> Array:
@@ -86,7 +81,9 @@ class GroupSums:
         starts, q, r = group_starts(table), variable.size, len(z)
         total = partial(np.add.reduceat, indices=starts, axis=-1)
         loadings = np.broadcast_to(table.loadings, (q, len(table)))
-        cov = np.broadcast_to(full_error(table.error)[variable][:, variable], (q, q, len(table)))
+        cov = np.broadcast_to(
+            as_covariances(table.error)[variable][:, variable], (q, q, len(table))
+        )
         zz, reach = z[:, None] * z, total(loadings[:, None] * z)
         error, z_error = np.zeros((q, q, starts.size)), np.zeros((q, q, r, r, starts.size))
         for a, b in np.argwhere(cov.any(axis=-1)):

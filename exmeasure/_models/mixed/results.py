@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._models.mixed.effects import predicted_effects
@@ -119,7 +120,7 @@ class MixedResults(ExtrapolationResults):
 
     def _panels(self, names: list[str], alpha: float) -> list[Panel]:
         estimate, fixed = self._fit.estimate, self._tabled
-        columns = [self._fit.naive, estimate.coefs, np.sqrt(np.abs(np.diag(estimate.cov)))]
+        columns = [self._fit.naive, estimate.coefs, standard_errors(estimate.cov)]
         rows = zip([*names[fixed:], "scale"], np.transpose(columns)[fixed:], strict=True)
         return [
             Panel(

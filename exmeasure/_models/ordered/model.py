@@ -116,9 +116,10 @@ class OrderedFamily(ModelFamily):
     def _objective(
         self, layout: Layout, data: Data, sample: SampleSummary, start: Start, logged: bool
     ) -> Objective:
-        design = layout.encoder.noisy_design if layout.encoder else None
         loss = OrderedLoss(LATENT[self.distr], self.values, logged)
-        return extended_objective(data.tables, sample, layout.names, loss, start, design)
+        return extended_objective(
+            data.tables, sample, layout.names, loss, start, layout.noisy_design
+        )
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         shares, centre, _ = self._averages(data, sample)
@@ -132,9 +133,6 @@ class OrderedFamily(ModelFamily):
 
     def coef_names(self, layout: Layout) -> list[str]:
         return [*layout.names, *(f"{low}/{high}" for low, high in pairwise(self.levels(layout)))]
-
-    def param_names(self, layout: Layout) -> list[str]:
-        return self.coef_names(layout)
 
     def outcomes(self, layout: Layout, eta: Array, coefs: Array) -> Outcomes:
         latent = LATENT[self.distr]

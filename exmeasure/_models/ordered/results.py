@@ -14,6 +14,7 @@ from exmeasure._results.drawing import (
     NAIVE,
     SHADE,
     add_legend,
+    draw_binned,
     interval_label,
     make_axes,
     plain_text,
@@ -78,12 +79,10 @@ class _LevelPlot(FitPlot):
         chances = band.predicted_mean.reshape(grid.size, -1)
         naive = self.results.model.predict(self.results.params_naive, rows.exog.T)
         x, y, w = self.x, self.table.endog, self.table.weights
-        bins = np.argsort(np.argsort(x)) * min(_BINS, x.size) // x.size
         figure, axes = make_axes(ax, len(levels))
         for j, (level, value) in enumerate(zip(levels, np.unique(y), strict=True)):
             panel, hidden = axes[j % len(axes)], "_" * (j >= len(axes))
-            seen = [np.bincount(bins, w * each) / np.bincount(bins, w) for each in (x, y == value)]
-            panel.plot(*seen, "o", color="0.3", ms=4, label=hidden + "observed, binned")
+            draw_binned(panel, x, y == value, w, _BINS, hidden + "observed, binned")
             panel.plot(grid, naive[:, j], color=NAIVE, ls="--", lw=1.6, label=hidden + "naive")
             panel.plot(grid, chances[:, j], color=CORRECTED, lw=1.8, label=hidden + "corrected")
             label = hidden + interval_label(self.alpha)

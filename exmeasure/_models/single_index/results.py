@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from exmeasure._inputs.checks import finite_vector
-from exmeasure._messages import check_choice, strict_keywords
+from exmeasure._messages import strict_keywords
 from exmeasure._models.single_index.curves import Curves
 from exmeasure._objectives.base import quadratic_form
 from exmeasure._results.drawing import (
@@ -14,6 +14,7 @@ from exmeasure._results.drawing import (
     NAIVE,
     SHADE,
     add_legend,
+    chosen_terms,
     interval_label,
     make_axes,
     plain_text,
@@ -65,12 +66,7 @@ class SingleIndexResults(ExtrapolationResults):
         There is a panel for each of `terms`, by default all up to nine. `ax` takes one term.
         """
         names, curves = self._spec.layout.names, self._curves
-        chosen = names[: _MOST_PANELS if ax is None else 1] if terms is None else terms
-        chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-        for term in chosen:
-            check_choice("terms", term, names)
-        if not chosen or (ax is not None and len(chosen) > 1):
-            raise ValueError("`terms` must name at least one term, and only one if `ax` is given.")
+        chosen = chosen_terms(terms, names, names[:_MOST_PANELS], ax)
         low, high = curves.span(self._fit.estimate.coefs)
         grid = np.linspace(low, high, 120)
         bands, naive = self.curve_bands(grid, alpha), curves.at(grid, self._fit.naive)[0]

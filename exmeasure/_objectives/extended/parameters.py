@@ -14,7 +14,6 @@ import numpy as np
 from scipy import linalg
 
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._messages import quoted
 from exmeasure._objectives.base import (
     Block,
     Derivatives,
@@ -128,11 +127,7 @@ class ExtendedQuadratureObjective(QuadratureObjective):
         """Blocks that hold the rows once for each node of a batch."""
         table, column = block.table, self.sample.noise.design_columns
         for nodes in self.batches(block, lam):
-            delta = self.design(table, nodes.noisy) - table.exog[column, None]
-            undefined = ~np.isfinite(delta)
-            if (guilty := undefined[:, ~nodes.remote].any(axis=(1, 2))).any():
-                raise self.outside_domain(quoted(self.names[j] for j in column[guilty]))
-            delta[undefined] = 0.0
+            delta = self.design_changes(self.design, self.names, table, nodes)
             z = block.z[:, None] + np.tensordot(self.coordinates.basis[column].T, delta, 1)
             copies = table.take(np.tile(np.arange(len(table)), nodes.weights.size))
             w = np.outer(nodes.weights, block.w).ravel()

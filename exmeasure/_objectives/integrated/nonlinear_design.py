@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._messages import quoted
 from exmeasure._objectives.base import (
     Block,
     Derivatives,
@@ -70,13 +69,7 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
             if point.lam == 0:
                 delta = np.zeros((column.size, 1, len(table)))
             else:
-                delta = self.design(table, nodes.noisy) - table.exog[column, None]
-            undefined = ~np.isfinite(delta)
-            if undefined.any():
-                guilty = undefined[:, ~nodes.remote].any(axis=(1, 2))
-                if guilty.any():
-                    raise self.outside_domain(quoted(self.names[j] for j in column[guilty]))
-                delta[undefined] = 0.0
+                delta = self.design_changes(self.design, self.names, table, nodes)
             moved = eta + np.tensordot(slopes, delta, 1)
             for loading, m in zip(
                 table.loadings[column.size :], self.sample.noise.response_variables, strict=True

@@ -14,7 +14,7 @@ from exmeasure._objectives.integrated.rules import MOST_NODES, Rule, normal_rule
 from exmeasure._objectives.linear_noise import DesignNoise
 from exmeasure._objectives.protocols import Refinable
 from exmeasure._rows.pieces import Rows
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import NoisyDesign, Table, as_covariances
 from exmeasure._types import Array
 
 # This many (node, row) pairs are evaluated together.
@@ -40,7 +40,7 @@ class Nodes:
 def error_root(error: Array) -> Array:
     """(k, k, n) square roots of error covariances, which scale with each variable's units."""
     if error.ndim == 2:
-        return np.eye(len(error))[:, :, None] * np.sqrt(error)
+        return as_covariances(np.sqrt(error))
     sd = np.sqrt(np.einsum("aan->an", error))
     safe = np.where(sd > 0, sd, 1.0)
     values, vectors = np.linalg.eigh((error / safe / safe[:, None]).T)
@@ -79,6 +79,18 @@ class QuadratureObjective(Refinable):
         if not self.noise.count or normal_rule(self.noise.count, self.rung + 1) is None:
             return None
         return replace(self, rung=self.rung + 1)
+
+    def design_changes(
+        self, design: NoisyDesign, names: Sequence[str], table: Table, nodes: Nodes
+    ) -> Array:
+        """How the noisy columns move at each node, as (q, m, n); not at all where undefined."""
+        column = self.sample.noise.design_columns
+        delta = design(table, nodes.noisy) - table.exog[column, None]
+        if (undefined := ~np.isfinite(delta)).any():
+            if (guilty := undefined[:, ~nodes.remote].any(axis=(1, 2))).any():
+                raise self.outside_domain(quoted(names[j] for j in column[guilty]))
+            delta[undefined] = 0.0
+        return delta
 
     def outside_domain(self, what: str) -> DomainError:
         return DomainError(

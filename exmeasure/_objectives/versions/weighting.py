@@ -15,7 +15,7 @@ from exmeasure._measurement.validation.model import MeasurementModel, Move
 from exmeasure._measurement.validation.versions import version, version_count
 from exmeasure._messages import quoted
 from exmeasure._objectives.base import Block, with_table
-from exmeasure._rows.table import Table
+from exmeasure._rows.table import Table, as_variances
 from exmeasure._types import Array
 
 # The nodes, in standard deviations of the error, and their weights in half a second derivative.
@@ -73,8 +73,7 @@ class Weighting:
             if not self.laplace or lam == 0:
                 yield at_level, weight
                 continue
-            error = table.error if table.error.ndim == 2 else np.diagonal(table.error).T
-            sigma = np.sqrt(error * self.variances[:, None])[self.laplace]
+            sigma = np.sqrt(as_variances(table.error) * self.variances[:, None])[self.laplace]
             stencil = (_NODES == 0) + lam * _HALF_CURVATURE
             for nodes in map(list, np.ndindex(*[_NODES.size] * len(self.laplace))):
                 noisy = table.noisy.copy()

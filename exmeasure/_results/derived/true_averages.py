@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exmeasure._objectives.base import Objective
+from exmeasure._objectives.base import VARIANCE_STEP, Objective, nudged
 from exmeasure._objectives.integrated.quadrature import error_root, too_large
 from exmeasure._objectives.integrated.rules import polynomial_rule
 from exmeasure._objectives.versions.objective import VersionedObjective
@@ -28,7 +28,6 @@ RowFunction = Callable[[Array, Array], Array]
 _DEGREES, _MOST_NODES = (12, 10, 8, 6, 4), 300
 # The function is given about this many values of the design at a time.
 _BATCH = 100_000
-_VARIANCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -100,14 +99,12 @@ class TrueAverage:
 
     def influence(self, coefs: Array, means: Array) -> Callable[[Table], Array]:
         """Each row's influence on the means at fixed `coefs`, directly and through the error."""
-        sample, count = self.objective.sample, len(self.layout.noise.names)
+        sample = self.objective.sample
         weight = self.objective.rows.sum(lambda block: block.table.weights.sum())
         by_scale = np.zeros((means.size, len(sample.noise.estimated)))
         for j, m in enumerate(sample.noise.estimated):
-            larger = self.under(
-                self.objective.rescaled(1 + _VARIANCE_STEP * (np.arange(count) == m))
-            )
-            by_scale[:, j] = (larger.means(coefs[None])[:, 0] - means) / _VARIANCE_STEP
+            larger = self.under(nudged(self.objective, m)[0])
+            by_scale[:, j] = (larger.means(coefs[None])[:, 0] - means) / VARIANCE_STEP
 
         def of(table: Table) -> Array:
             spread = self.rows(table, coefs[None])[:, 0] - means[:, None]

@@ -17,7 +17,7 @@ from exmeasure._inputs.checks import (
 from exmeasure._measurement.source import ErrorSource, Measurements
 from exmeasure._measurement.variables import SOURCES
 from exmeasure._messages import quoted
-from exmeasure._rows.table import compact
+from exmeasure._rows.table import as_covariances, compact
 from exmeasure._types import Array
 from exmeasure.formula._parse.declarations import Declaration
 from exmeasure.formula._parse.syntax import parse
@@ -168,12 +168,10 @@ class JointCovariance:
             matrix = compact(frame[_ERROR_COV][rows].reshape(-1, k, k).T)
         matrix = checked_error_cov(matrix)
         width = max(variances.shape[1], matrix.shape[-1])
+        error = np.broadcast_to(variances, (len(variances), width)).copy()
         if matrix.ndim == 2:
-            error = np.broadcast_to(variances, (len(variances), width)).copy()
             error[self.members] = matrix
         else:
-            error = np.eye(len(variances))[:, :, None] * np.broadcast_to(
-                variances, (len(variances), width)
-            )
+            error = as_covariances(error)
             error[np.ix_(self.members, self.members)] = matrix
         return error
