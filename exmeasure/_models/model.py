@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from exmeasure._estimation.curves.estimate import check_extrapolant
 from exmeasure._estimation.options import Options, checked_lambdas
-from exmeasure._estimation.routes.choice import ROUTES, fit_problem
+from exmeasure._estimation.routes.choice import ROUTES
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._inputs.checks import coefficient_vector
 from exmeasure._messages import check_between, check_choice, check_count, strict_keywords, warn
@@ -23,7 +22,11 @@ from exmeasure._results.prediction import rows_to_predict
 from exmeasure._results.results import ExtrapolationResults, results_of
 from exmeasure._rows.pieces import quietly
 from exmeasure._specification.arrays import from_arrays
+from exmeasure._specification.covariance import clustered
+from exmeasure._specification.doubts import copies_doubts, selection_doubts
 from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.fitting import fitted
+from exmeasure._specification.routing import routed
 from exmeasure._specification.specification import Specification
 from exmeasure._storage import archive, schema, settings
 from exmeasure._storage.migrations import reading_current
@@ -254,44 +257,29 @@ class ExtrapolationModel(LikelihoodModel):
                 raise ValueError(f"`{name}` must be True, False or None, not {flag!r}.")
         spec = self._spec.configured({"q": q, "small_sample": small_sample, "reml": reml})
         model = self if spec is self._spec else self._of(spec)
-        spec, method = spec.routed(method, extrapolant, cov_type)
-        spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
-        doubts = spec.copies_doubts(covariance) + spec.selection_doubts(method)
+        spec, method = routed(spec, method, extrapolant, cov_type)
+        data, covariance = clustered(spec.family, spec.rows("Fitting"), cov_type, cov_kwds, groups)
+        doubts = copies_doubts(spec.sample, data, covariance)
+        doubts += selection_doubts(spec.layout, data, method)
         warn(doubts)
-        start = None
+        family, start = spec.family, None
         if start_params is not None:
-            start = coefficient_vector(
-                "start_params", start_params, spec.family.coef_names(spec.layout)
-            )
-            family, start = spec.family.starting_at(start)
-            spec = replace(spec, family=family)
+            start = coefficient_vector("start_params", start_params, family.coef_names(spec.layout))
+            family, start = family.starting_at(start)
         options = Options(
-            method,
-            extrapolant,
-            checked_lambdas(lambdas),
-            covariance.cov_type,
-            covariance.clustered,
-            covariance.use_correction,
-            covariance.n_boot,
-            covariance.seed,
-            start,
-            check_count("maxiter", maxiter, 1),
-            covariance.strata,
+            method=method,
+            extrapolant=extrapolant,
+            lambdas=checked_lambdas(lambdas),
+            cov_type=covariance.cov_type,
+            clustered=covariance.clustered,
+            use_correction=covariance.use_correction,
+            n_boot=covariance.n_boot,
+            seed=covariance.seed,
+            start=start,
+            maxiter=check_count("maxiter", maxiter, 1),
+            strata=covariance.strata,
         )
-        problem = spec.problem("Fitting")
-        if (
-            extrapolant is not None
-            or method == "extrapolate"
-            or not problem.objective.traits.direct
-        ):
-            check_extrapolant(
-                "reliability" if extrapolant is None else extrapolant,
-                options.grid(problem.objective).size,
-            )
-        fit = fit_problem(problem, options, Progress(bool(disp)))
-        fit = replace(fit, naive=spec.uncorrected(fit, options))
-        family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
-        spec = replace(spec, family=family.with_statistics(problem, options, fit))
+        spec, fit = fitted(replace(spec, family=family, data=data), options, Progress(bool(disp)))
         results = results_of(model, spec.doubting(doubts), options, fit)
         warn(results._doubts)
         return results

@@ -1,6 +1,6 @@
 """A family's objective under a measurement model: calibrated, with its versions and nuisance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -106,12 +106,6 @@ def recorded_objective(family: ModelFamily, layout: Layout, data: Data) -> Objec
     if layout.measurement.validated:
         data = data.mapped(lambda table: layout.measurement.as_recorded(table, layout.moved))
     return family.objective(layout, data, summarise_sample(data.tables, layout.noise))
-
-
-def resampled_study(study: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Array]:
-    size = next((column.shape[1] for column in study.values()), 0)
-    rows = rng.integers(size, size=size) if size else np.zeros(0, int)
-    return {role: column[:, rows] for role, column in study.items()}
 
 
 def likelihood_of(

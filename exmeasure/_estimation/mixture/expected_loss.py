@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
+from exmeasure._estimation.mixture.objective import LikelihoodTerms, MixtureLikelihood
 from exmeasure._estimation.mixture.responses.predictors import IndexPredictor, finite
 from exmeasure._estimation.mixture.search import Position, Search
 from exmeasure._estimation.solving.kinks import smoothing
@@ -51,7 +51,7 @@ class ExpectedLoss(Objective):
         return replace(self, working=working, noise=working.noise)
 
     def averaged(
-        self, block: Block, terms: RowTerms, theta: Array
+        self, block: Block, terms: LikelihoodTerms, theta: Array
     ) -> tuple[float, Array, Callable[[], Array]]:
         """The value, the rows' scores, and a way to the Hessian."""
         shifts, weights = terms.posterior()
@@ -101,7 +101,7 @@ def expected_loss(
     start = plain.coordinates.unit * here.model.params[: naive.size] + naive - coordinates.start
     rough = replace(solver, tolerance=_ROUGH).one(loss, Point(start, 0.0))
 
-    def score(block: Block, terms: RowTerms) -> Array:
+    def score(block: Block, terms: LikelihoodTerms) -> Array:
         return loss.averaged(block, terms, rough.theta)[1].sum(axis=1)
 
     working, slopes, converged = Search(solver.maxiter, solver.progress).finished(here, score)

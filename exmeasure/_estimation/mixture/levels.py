@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
+from exmeasure._estimation.mixture.objective import LikelihoodTerms, MixtureLikelihood
 from exmeasure._objectives.base import Block
 from exmeasure._objectives.versions.levels import Levels
 from exmeasure._types import Array
@@ -27,7 +27,7 @@ class LevelledLikelihood(MixtureLikelihood):
         own, logits = np.split(params, [params.size - self.levels.params.size])
         return MixtureLikelihood.at(replace(self, levels=replace(self.levels, params=logits)), own)
 
-    def terms(self, block: Block) -> RowTerms:
+    def terms(self, block: Block) -> LikelihoodTerms:
         once, tables = (
             replace(block, w=np.ones(block.w.size)),
             self.levels.weighting.levels(block.table),

@@ -68,7 +68,7 @@ class Response:
         return ""
 
 
-class RowTerms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The rows' weighted parts of the objective and of its gradient."""
 
     values: Array
@@ -116,7 +116,7 @@ class MixtureLikelihood(Objective):
             return shifts
         return replace(shifts, cov=shifts.cov + as_covariances(compact(self.berkson(block))))
 
-    def terms(self, block: Block) -> RowTerms:
+    def terms(self, block: Block) -> LikelihoodTerms:
         assert isinstance(block, MixtureBlock)
         shifts = self.shifts(block)
         given = self.response.given(block, shifts)
@@ -124,7 +124,7 @@ class MixtureLikelihood(Objective):
         own, by_mean, by_cov = given.slopes(shares)
         scores = np.vstack([own, self.mixture.scores(block, shifts, shares, by_mean, by_cov)])
         penalty, pull = self._penalty
-        return RowTerms(block.w * (penalty - logs), block.w * (pull - scores), given, shares)
+        return LikelihoodTerms(block.w * (penalty - logs), block.w * (pull - scores), given, shares)
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         terms = self.at(point.theta).terms(block)

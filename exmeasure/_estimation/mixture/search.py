@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
+from exmeasure._estimation.mixture.objective import LikelihoodTerms, MixtureLikelihood
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._objectives.base import Block
 from exmeasure._types import Array
@@ -148,7 +148,7 @@ class Search:
         return here, error
 
     def finished(
-        self, here: Position, also: Callable[[Block, RowTerms], Array] | None = None
+        self, here: Position, also: Callable[[Block, LikelihoodTerms], Array] | None = None
     ) -> tuple[MixtureLikelihood, Array, bool]:
         """The maximum with its Hessian, the slopes of the sums of `also`, and success."""
         here, size = self.climb(here, _FINE), here.score.size
@@ -180,7 +180,7 @@ def richer_responses(model: MixtureLikelihood) -> list[MixtureLikelihood]:
     return [replace(model, response=response) for response in model.response.richer()]
 
 
-def _differences(here: Position, also: Callable[[Block, RowTerms], Array] | None) -> Array:
+def _differences(here: Position, also: Callable[[Block, LikelihoodTerms], Array] | None) -> Array:
     """The slopes of the gradient, and of `also` below it, along axes of equal information."""
 
     def total(params: Array) -> Array:

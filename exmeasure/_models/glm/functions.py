@@ -3,7 +3,9 @@
 from typing import Any
 
 from exmeasure._messages import strict_keywords
-from exmeasure._models.glm.absorbed import AbsorbedPoisson, ConditionalLogit, absorbed_model
+from exmeasure._models.glm.absorbed import absorbed_model
+from exmeasure._models.glm.absorbed_poisson import AbsorbedPoisson
+from exmeasure._models.glm.conditional_logit import ConditionalLogit
 from exmeasure._models.glm.links import loss_for
 from exmeasure._models.model import ExtrapolationModel, index_model
 from exmeasure.formula._design.build import Request

@@ -82,7 +82,7 @@ def _terms(groups: GroupSums, root: Array) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class MixedLikelihood:
     """Twice the negative log-likelihood. The groups' weights add up to `nobs` over the rows.
 
     Attributes

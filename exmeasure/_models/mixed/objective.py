@@ -10,7 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._models.mixed.group_sums import GroupSums, product
-from exmeasure._models.mixed.likelihood import Likelihood, entries, packed, square_root, unpacked
+from exmeasure._models.mixed.likelihood import (
+    MixedLikelihood,
+    entries,
+    packed,
+    square_root,
+    unpacked,
+)
 from exmeasure._models.mixed.search import ZERO, minimise
 from exmeasure._objectives.base import Block, Derivatives, Point
 from exmeasure._objectives.protocols import Constrained
@@ -44,12 +50,12 @@ class MixedObjective(Constrained):
     constant : what the working units take from the likelihood's value
     """
 
-    stated: Likelihood
+    stated: MixedLikelihood
     centre: Array
     constant: float
 
     @property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> MixedLikelihood:
         sizes = np.sqrt(self.sample.scales * self.noise.factors)[self.noise.variable]
         return replace(self.stated, loads=self.stated.loads * sizes[:, None])
 

@@ -10,6 +10,7 @@ import pandas as pd
 from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
+from exmeasure._messages import strict_keywords
 from exmeasure._models.mixed.effects import predicted_effects
 from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
 from exmeasure._models.mixed.likelihood import unpacked
@@ -110,6 +111,7 @@ class MixedResults(ExtrapolationResults):
             light._spec = replace(light._spec, family=light._family)
         return light
 
+    @strict_keywords
     def extrapolate(self, extrapolant: Any = "reliability") -> ExtrapolationResults:
         """The results under another extrapolant, from the same path."""
         other: Any = super().extrapolate(extrapolant)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exmeasure._messages import NoSolutionError
-from exmeasure._models.mixed.likelihood import Forms, Likelihood, packed
+from exmeasure._models.mixed.likelihood import Forms, MixedLikelihood, packed
 from exmeasure._objectives.base import Derivatives
 from exmeasure._types import Array
 
@@ -44,7 +44,7 @@ class Minimum:
         return self.held or bool(np.linalg.eigvalsh(self.psi)[0] < ZERO)
 
 
-def _profile(likelihood: Likelihood, psi: Array, lam: float) -> Minimum | None:
+def _profile(likelihood: MixedLikelihood, psi: Array, lam: float) -> Minimum | None:
     forms = likelihood.forms(psi, lam)
     if (best := likelihood.best(forms)) is None:
         return None
@@ -94,7 +94,9 @@ def _no_residual(lam: float) -> NoSolutionError:
     )
 
 
-def minimise(likelihood: Likelihood, psi: Array, lam: float, maxiter: int) -> tuple[Minimum, bool]:
+def minimise(
+    likelihood: MixedLikelihood, psi: Array, lam: float, maxiter: int
+) -> tuple[Minimum, bool]:
     """The minimum that is reached from `psi`, and whether the search converged."""
     values, vectors = np.linalg.eigh(psi)
     here = _profile(likelihood, vectors * np.maximum(values, _LEAST_START) @ vectors.T, lam)

@@ -12,7 +12,7 @@ from scipy import linalg
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._models.mixed.group_sums import RANDOM, GroupSums, whole_groups
-from exmeasure._models.mixed.likelihood import Likelihood, entries, packed, square_root
+from exmeasure._models.mixed.likelihood import MixedLikelihood, entries, packed, square_root
 from exmeasure._models.mixed.objective import GroupBlock, MixedObjective
 from exmeasure._models.mixed.search import minimise
 from exmeasure._objectives.base import Traits
@@ -45,14 +45,14 @@ class _Working:
     def columns(self, table: Table) -> tuple[Array, Array]:
         return self.to_fixed.T @ _columns(table), self.to_random.T @ table.columns[RANDOM]
 
-    def likelihood(self, reml: bool) -> Likelihood:
+    def likelihood(self, reml: bool) -> MixedLikelihood:
         sample, noise = self.sample, self.sample.noise
         mean = sample.weight / sample.nobs
         groups = (
             GroupSums.of(t, t.weights / mean, *self.columns(t), noise.variable, self.shared)
             for t in self.tables
         )
-        return Likelihood(LocalRows(groups), self.to_fixed[noise.column], sample.nobs, reml)
+        return MixedLikelihood(LocalRows(groups), self.to_fixed[noise.column], sample.nobs, reml)
 
     def block(self, table: Table, groups: GroupSums, root: Array) -> GroupBlock:
         """With RR' = I + Z'Z for effects of unit variance, I - Z (R + I)^-T R^-1 Z' whitens."""
@@ -76,7 +76,7 @@ class _Working:
         return GroupBlock(table, table.weights / self.sample.weight, d, linear, loadings, groups)
 
 
-def _check_identified(likelihood: Likelihood, size: int, names: list[str]) -> None:
+def _check_identified(likelihood: MixedLikelihood, size: int, names: list[str]) -> None:
     own = len(entries(size)) + 1
     forms = likelihood.forms(np.zeros((size, size)), 0.0)
     if np.linalg.eigvalsh(likelihood.information(forms, 1.0)[-own:, -own:])[0] < (

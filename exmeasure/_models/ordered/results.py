@@ -42,12 +42,12 @@ def _by_level(results: CorrectedEstimates, rows: NewRows, levels: list[Any]) -> 
     labels = pd.MultiIndex.from_product([rows.labels.to_flat_index(), levels])
     labels = labels.set_names([rows.labels.name, results._spec.layout.endog_name])
     stacked = NewRows(rows.table, labels, rows.complete.repeat(len(levels)))
-    spec = replace(results._spec, family=_Stacked("", results._spec.family))
+    spec = replace(results._spec, family=_LevelsInRows("", results._spec.family))
     return Prediction(spec, results._fit, stacked, "mean", results._df)
 
 
 @dataclass(frozen=True)
-class _Stacked(ModelFamily):
+class _LevelsInRows(ModelFamily):
     """Lays each row's levels end to end."""
 
     ordered: ModelFamily
@@ -60,7 +60,7 @@ class _Stacked(ModelFamily):
         return self.ordered.mean(eta)
 
 
-class _Index(ModelFamily):
+class _LatentIndex(ModelFamily):
     """The latent index, which the thresholds have no part in."""
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ class OrderedResults(ExtrapolationResults):
         rows = rows_to_predict(self._spec, exog, transform, roles)
         if which not in ("linear", "linpred"):
             return _by_level(self, rows, self._levels)
-        spec = replace(self._spec, family=_Index(self._spec.family.title))
+        spec = replace(self._spec, family=_LatentIndex(self._spec.family.title))
         return Prediction(spec, self._fit, rows, "linear", self._df)
 
     @strict_keywords

@@ -21,6 +21,7 @@ from exmeasure._rows.pieces import quietly
 from exmeasure._rows.table import Table
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Layout
+from exmeasure._specification.doubts import selection_doubts
 from exmeasure._specification.family import ModelFamily, Outcomes
 from exmeasure._specification.specification import Specification
 from exmeasure._types import Array
@@ -158,7 +159,8 @@ def _averaged(results: CorrectedEstimates, function: RowFunction) -> tuple[Array
     problem = spec.problem("`get_margeff`")
     average = _true_average(spec, problem.objective, function)
     if results.method == "likelihood":  # the average counts on a random choice, if the fit did not
-        warn([d for d in spec.selection_doubts("direct") if d not in spec.layout.doubts])
+        doubts = selection_doubts(spec.layout, spec.rows("`get_margeff`"), "direct")
+        warn([doubt for doubt in doubts if doubt not in spec.layout.doubts])
     values, slopes = _differenced(average.means, fit)
     moves = AverageMoves(
         slopes,

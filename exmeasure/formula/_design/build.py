@@ -39,7 +39,7 @@ class Request:
     eval_env: Any
     error_cov: Any
     weights: Any
-    validation: Any
+    validation: Any = None
 
 
 def _source(request: Request, family: ModelFamily) -> Source:

@@ -21,7 +21,11 @@ from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.frame_values import FrameValues
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.source import Frame
-from exmeasure.formula._read.validation.categories import Category, labels_of, level_numbers
+from exmeasure.formula._read.validation.categories import (
+    MisclassifiedColumn,
+    labels_of,
+    level_numbers,
+)
 from exmeasure.formula._read.validation.comparisons import Comparison
 from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value
 from exmeasure.formula._read.variables import no_noise, one_column
@@ -31,7 +35,7 @@ _MOST_GROUPS = 12
 _MOST_LEVELS = 25
 
 
-def _levels(category: Category, values: Rows[FrameValues]) -> list[Any]:
+def _levels(category: MisclassifiedColumn, values: Rows[FrameValues]) -> list[Any]:
     """Those in the rows used, in the order in which the design has them."""
     parts = values.collect(
         lambda v: UsedLevels.of(labels_of(category.recorded, v.frame), v.rows, v.frame.labels)
@@ -133,13 +137,13 @@ def _by(comparison: Comparison, values: FrameValues, size: int) -> _By:
     cells, cell = np.unique(codes, axis=0, return_inverse=True)
     used, place = np.unique(cell.ravel()[: values.count]), np.full(len(cells), -1)
     place[used] = np.arange(used.size)
-    labels_ = [
+    group_names = [
         ", ".join(f"{name} = {keys[name][0][k]}" for name, k in zip(keys, row[1:], strict=True))
         for row in cells[used]
     ]
     numeric = np.array(list(shifts.values())).reshape(-1, size)
     group = np.where(np.isnan(numeric).any(axis=0), -1, place[cell.ravel()])
-    return _By(labels_, group, list(shifts), numeric)
+    return _By(group_names, group, list(shifts), numeric)
 
 
 def _joined(parts: list[Array], values: FrameValues) -> Array:

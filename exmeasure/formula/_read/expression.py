@@ -1,9 +1,7 @@
 """One Python expression of a formula, bound to columns, constants and noisy variables."""
 
 import ast
-import builtins
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,29 +15,9 @@ from exmeasure._rows.pieces import Rows
 from exmeasure._types import Array
 from exmeasure.formula._parse import operators, syntax
 from exmeasure.formula._parse.operators import SafeOperators
-from exmeasure.formula._parse.smooth import SMOOTH_CALL, smooth_term
-from exmeasure.formula._read.open_spline import OpenSpline
-from exmeasure.formula._read.portable import Portable
-from exmeasure.formula._read.scope import ABSENT, Scope
+from exmeasure.formula._read.binding import Binder, StatefulCalls, Transform, compiled
+from exmeasure.formula._read.scope import Scope
 from exmeasure.formula._read.source import Frame
-
-_STANDARD = {
-    **vars(builtins),
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name != "Q"},
-    "np": np,
-}
-_ADVICE = {
-    "me": "It must be exact; for a curve in a noisy variable, use ex_ols with bs(me(...), df=4).",
-    "Q": "Q() needs the column's name itself, in quotes.",
-    "s": "A penalised smooth is for ex_gam. Here, write an unpenalised one as bs(t, df=5).",
-    "Surv": "Make the time the response, and pass the events as status=.",
-    "strata": "Pass it as the argument strata=.",
-    "offset": "Pass it as the argument offset=.",
-}
-
-
-def _compile(node: ast.AST) -> Any:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")  # type: ignore[arg-type]
 
 
 def is_boxed(value: Any) -> bool:
@@ -60,110 +38,6 @@ def _spread(value: Any, rows: Array, size: int) -> Any:
     return (column.convert_dtypes() if whole else column).reindex(range(size))
 
 
-@dataclass
-class _Transform:
-    """A stateful transform, such as center or bs, and the call that shows it some rows."""
-
-    name: str
-    instance: Portable
-    memorize: Any
-
-
-class _Binder(ast.NodeTransformer):
-    """Finds what each name is, and puts placeholders for the noisy variables."""
-
-    def __init__(
-        self, owner: "Expression", scope: Scope, forms: Mapping[str, int], given: Collection[str]
-    ) -> None:
-        self.owner, self.scope, self.forms, self.given = owner, scope, forms, set(given)
-
-    def visit(self, node: ast.AST) -> Any:
-        number = self.forms.get(ast.dump(node)) if self.forms else None
-        if number is not None:
-            return ast.Name(syntax.PLACEHOLDER.format(number), ast.Load())
-        if isinstance(node, ast.Lambda):
-            self.given |= {argument.arg for argument in node.args.args}
-        for loop in getattr(node, "generators", ()):
-            self.given |= {each.id for each in ast.walk(loop.target) if isinstance(each, ast.Name)}
-        return super().visit(node)
-
-    def _unknown(self, name: str) -> str:
-        hint = self.scope.source.absence(name)
-        return f"`{name}` is neither a column of the data nor a variable in scope.{hint}"
-
-    def _constant(self, name: str, key: str) -> ast.Name:
-        if key == SMOOTH_CALL and self.scope.variable(key) is True:
-            self.owner.constants[key], self.owner.namespace[key] = True, smooth_term
-            return ast.Name(key, ast.Load())
-        value = self.scope.variable(name)
-        if value is not ABSENT and (name not in _STANDARD or key == name or callable(value)):
-            self.owner.constants[name] = value
-        else:
-            value = _STANDARD.get(name, ABSENT)
-        if value is ABSENT and key.startswith("<call>"):
-            usual = f"Write np.{name}." if hasattr(np, name) else "Define or import it."
-            raise ValueError(
-                f"`{self.owner.text}` cannot call `{name}`. {_ADVICE.get(name, usual)}"
-            )
-        if value is ABSENT:
-            raise ValueError(self._unknown(name))
-        if key == name and callable(value):
-            self.owner.mistaken[name] = self._unknown(name)
-        if self.scope.source.holds_rows(value):
-            raise ValueError(
-                f"`{self.owner.text}` reaches columns through `{name}`, where neither their rows "
-                f"nor their errors can be followed. Put them in the data, and write x for {name}.x."
-                + self.scope.source.near(name)
-            )
-        self.owner.namespace[key] = value
-        return ast.Name(key, ast.Load())
-
-    def visit_Name(self, node: ast.Name) -> ast.Name:
-        name = node.id.removesuffix("\n")
-        if name in self.given:
-            return node
-        if self.scope.is_column(name):
-            self.owner.columns[name] = node.id
-            return node
-        return self._constant(name, node.id)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        # A function may share its name with a column, as C often does.
-        if isinstance(node.func, ast.Name) and node.func.id not in self.given:
-            function = self._constant(node.func.id, f"<call>{node.func.id}")
-        else:
-            function = self.visit(node.func)
-        return ast.Call(
-            function, list(map(self.visit, node.args)), list(map(self.visit, node.keywords))
-        )
-
-
-class _Stateful(ast.NodeTransformer):
-    """Routes calls to stateful transforms through instances, innermost first."""
-
-    def __init__(self, owner: "Expression") -> None:
-        self.owner = owner
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        function = self.owner.value_of(node.func)
-        factory = getattr(function, "__patsy_stateful_transform__", None)
-        if factory is None:
-            return node
-        if function is patsy.builtins.bs and syntax.noisy_in(node):
-            factory = OpenSpline
-        name = f"<transform {len(self.owner.transforms)}>"
-
-        def method(attribute: str) -> ast.Call:
-            bound = ast.Attribute(ast.Name(name, ast.Load()), attribute, ast.Load())
-            return ast.Call(bound, node.args, node.keywords)
-
-        self.owner.transforms.append(
-            _Transform(name, Portable(factory()), _compile(method("memorize_chunk")))
-        )
-        return method("transform")
-
-
 class Expression:
     """Code that gives a value for each row.
 
@@ -175,6 +49,7 @@ class Expression:
     Attributes
     ----------
     columns : the exact columns that it reads, and the name of each in the code
+    constants : the variables from the caller's scope that it reads
     reduces : whether it calls something like mean or shift on a column
     elementwise : whether it has only operators, which cannot mix rows
     noisy : the numbers of the noisy variables that it reads
@@ -191,23 +66,20 @@ class Expression:
         given: Collection[str] = (),
     ) -> None:
         self.text, self.forms, self.given = text, dict(forms or {}), list(given)
-        self.columns: dict[str, str] = {}
-        self.constants: dict[str, Any] = {}
-        self.namespace: dict[str, Any] = {}
-        self.transforms: list[_Transform] = []
-        self.mistaken: dict[str, str] = {}
         with syntax.within_depth(text):
             self._read(scope)
 
     def _read(self, scope: Scope) -> None:
-        identities = {syntax.identity(form): number for form, number in self.forms.items()}
-        tree = _Binder(self, scope, identities, self.given).visit(syntax.parse(self.text))
+        binder = Binder(self.text, scope, self.forms, self.given)
+        tree = binder.visit(syntax.parse(self.text))
+        self.columns, self.constants = binder.columns, binder.constants
+        self.namespace, self.mistaken = binder.namespace, binder.mistaken
         used = syntax.noisy_in(tree)
         self.noisy = [
             m for m in sorted(set(self.forms.values())) if syntax.PLACEHOLDER.format(m) in used
         ]
         self.degree, self.jumps = (
-            syntax.degree(tree, self.value_of),
+            syntax.degree(tree, binder.value_of),
             bool(used) and syntax.has_jump(tree),
         )
         self.reduces = syntax.reduces(tree, set(self.columns.values()) | used)
@@ -219,16 +91,9 @@ class Expression:
         )
         self.is_name = isinstance(tree, ast.Name)
         self.hint = scope.source.near(self.text) if self.is_name and self.constants else ""
-        self._code = _compile(_Stateful(self).visit(SafeOperators(self.value_of).visit(tree)))
-
-    def value_of(self, node: ast.AST) -> Any:
-        """What a literal, a constant or a constant's attribute is; None for anything else."""
-        if isinstance(node, ast.Attribute):
-            parent = self.value_of(node.value)
-            return getattr(parent, "__dict__", {}).get(node.attr)
-        if isinstance(node, ast.Name):
-            return self.namespace.get(node.id)
-        return node.value if isinstance(node, ast.Constant) else None
+        stateful = StatefulCalls(binder.value_of)
+        self._code = compiled(stateful.visit(SafeOperators(binder.value_of).visit(tree)))
+        self.transforms = stateful.transforms
 
     def bind(self, columns: Any, noisy: Any) -> dict[str, Any]:
         """The names that the code needs, from exact columns by name and noisy ones by number."""
@@ -281,7 +146,7 @@ class Expression:
         """Show each stateful transform all the rows."""
         for transform in self.transforms:
 
-            def step(instance: Any, piece: tuple[Frame, Array], t: _Transform = transform) -> Any:
+            def step(instance: Any, piece: tuple[Frame, Array], t: Transform = transform) -> Any:
                 frame, noisy = piece
                 if (rows := self._complete(frame, noisy)).size:
                     names = self._series(frame.take(rows, self.columns), noisy[:, rows])

@@ -13,11 +13,15 @@ from exmeasure._measurement.replicates import row_means
 from exmeasure._messages import quoted
 from exmeasure._types import Array
 from exmeasure.formula._parse.bars import bar_error
+from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.plan import Plan
 from exmeasure.formula._read.source import Frame
 from exmeasure.formula._read.validation.categories import labels_of
 from exmeasure.formula._read.values import Categories, check_row_by_row, factor_value, missing_rows
 from exmeasure.formula._read.variables import no_noise
+
+# Expressions, each with its value.
+_Named = list[tuple[Expression, Any]]
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,17 @@ def with_noisy(plan: Plan, frame: Frame) -> tuple[list[Array], Array]:
     return measured, np.array(list(map(row_means, measured))).reshape(-1, frame.size)
 
 
-def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> FrameValues:
-    measured, noisy = with_noisy(plan, frame)
+def _check_bars(plan: Plan, frame: Frame, noisy: Array) -> None:
     for code, sides in plan.alternatives.items():
         for side in sides:
             values = pd.Series(np.ravel(side.evaluate(frame, noisy))).dropna()
             if not values.isin([0, 1, False, True]).all():
                 raise bar_error(code)
-    response = [factor_value(each, frame, noisy) for each in plan.response]
-    factors = [factor_value(each, frame, noisy) for each in plan.factors]
-    stated = [variable.stated(frame) for variable in plan.variables]
-    roles = {name: role.read(name, frame) for name, role in plan.roles.items()}
-    for each, value in zip(plan.response + plan.factors, response + factors, strict=True):
+
+
+def _check_terms(plan: Plan, named: _Named, frame: Frame, noisy: Array, partitioned: bool) -> None:
+    """Refuse a term that cannot follow added noise, or be computed a partition at a time."""
+    for each, value in named:
         if each.noisy and isinstance(value, Categories):
             raise ValueError(
                 f"`{each.text}` makes categories of a noisy variable. Use it as a number."
@@ -78,7 +81,11 @@ def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> Frame
         if each.columns:
             check_row_by_row(each, frame, no_noise(frame), "but sees one partition")
 
-    named = [*zip(plan.response, response, strict=True), *zip(plan.factors, factors, strict=True)]
+
+def _gaps(
+    plan: Plan, named: _Named, frame: Frame, noisy: Array, roles: dict[str, list[Any]]
+) -> dict[str, Array]:
+    """The rows in which each thing that the model reads is missing, by its name."""
     gaps = {v.declaration.name: np.isnan(row) for v, row in zip(plan.variables, noisy, strict=True)}
     gaps |= {each.text: missing_rows(value) for each, value in named}
     gaps |= {name: np.any([pd.isna(v) for v in each], axis=0) for name, each in roles.items()}
@@ -87,16 +94,35 @@ def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> Frame
     }
     needed = [c.recorded for c in plan.categories] + [e for c in plan.comparisons for e in c.own.by]
     gaps |= {each.text: labels_of(each, frame).codes < 0 for each in needed}
-    keep = ~np.any(list(gaps.values()), axis=0)
-    surprises: Counter[str] = Counter()
-    for variable, values in zip(plan.variables, measured, strict=True):
-        named += zip(variable.measurements, values[:, None], strict=True)
+    return gaps
+
+
+def _undefined(named: _Named, frame: Frame, noisy: Array) -> Counter[str]:
+    """For each expression, how many rows lack its value though they have all its variables."""
+    found: Counter[str] = Counter()
     for each, value in named:
         if not each.is_name and (gap := missing_rows(value)).any():
             given = frame.complete(each.columns) & ~np.isnan(noisy[each.noisy]).any(axis=0)
-            surprises[f"`{each.text}` is undefined, and so is treated as missing,"] = (
+            found[f"`{each.text}` is undefined, and so is treated as missing,"] = (
                 gap & given
             ).sum()
+    return found
+
+
+def read_frame(plan: Plan, frame: Frame, drop: bool, partitioned: bool) -> FrameValues:
+    measured, noisy = with_noisy(plan, frame)
+    _check_bars(plan, frame, noisy)
+    response = [factor_value(each, frame, noisy) for each in plan.response]
+    factors = [factor_value(each, frame, noisy) for each in plan.factors]
+    stated = [variable.stated(frame) for variable in plan.variables]
+    roles = {name: role.read(name, frame) for name, role in plan.roles.items()}
+    named = list(zip(plan.response + plan.factors, response + factors, strict=True))
+    _check_terms(plan, named, frame, noisy, partitioned)
+    gaps = _gaps(plan, named, frame, noisy, roles)
+    keep = ~np.any(list(gaps.values()), axis=0)
+    for variable, values in zip(plan.variables, measured, strict=True):
+        named += zip(variable.measurements, values[:, None], strict=True)
+    surprises = _undefined(named, frame, noisy)
     for variable, arguments in zip(plan.variables, stated, strict=True):
         for key, label in variable.labels.items():
             if (gap := keep & np.isnan(arguments[key])).any():

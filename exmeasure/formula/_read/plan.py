@@ -17,7 +17,7 @@ from exmeasure.formula._parse.terms import summands, terms_of
 from exmeasure.formula._read.expression import Expression
 from exmeasure.formula._read.roles import BoundRole, Role
 from exmeasure.formula._read.scope import Scope
-from exmeasure.formula._read.validation.categories import Category
+from exmeasure.formula._read.validation.categories import MisclassifiedColumn
 from exmeasure.formula._read.validation.comparisons import Comparison, study_source
 from exmeasure.formula._read.variables import JointCovariance, Variable
 
@@ -52,7 +52,7 @@ class Plan:
     function: Expression | None
     roles: dict[str, BoundRole]
     alternatives: dict[str, list[Expression]]
-    categories: list[Category]
+    categories: list[MisclassifiedColumn]
     comparisons: list[Comparison]
 
     @property
@@ -146,7 +146,7 @@ def make_plan(
         if (sides := bar_operands(code))
     }
     bound = {name: role.bind(name, scope) for name, role in roles.items()}
-    categories = [Category.bind(each, scope) for each in misclassified]
+    categories = [MisclassifiedColumn.bind(each, scope) for each in misclassified]
     compared: list[tuple[str, int | None, str, GoldStandard]] = [
         *((d.name, m, d.measurements[0], d.gold) for m, d in enumerate(declarations) if d.gold),
         *(

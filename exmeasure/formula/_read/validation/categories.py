@@ -17,7 +17,7 @@ from exmeasure.formula._read.variables import no_noise
 
 
 @dataclass(frozen=True)
-class Category:
+class MisclassifiedColumn:
     """`rates` holds the value of each keyword that states them."""
 
     name: str
@@ -25,7 +25,7 @@ class Category:
     rates: dict[str, Any]
 
     @classmethod
-    def bind(cls, declared: Misclassification, scope: Scope) -> "Category":
+    def bind(cls, declared: Misclassification, scope: Scope) -> "MisclassifiedColumn":
         recorded, rates = Expression(declared.code, scope), {}
         if not recorded.columns:
             raise ValueError(f"In mc(), `{declared.code}` is not a column of the data.")

@@ -15,7 +15,7 @@ from exmeasure.formula._read.variables import one_column
 
 
 @dataclass(frozen=True)
-class Sources:
+class ComparedColumns:
     """The expressions of a comparison in one frame; `truth` is None if that frame lacks it."""
 
     recorded: Expression
@@ -42,8 +42,8 @@ class Comparison:
     name: str
     reference: str
     variable: int | None
-    own: Sources
-    study: tuple[Sources, Frame] | None
+    own: ComparedColumns
+    study: tuple[ComparedColumns, Frame] | None
 
     @classmethod
     def bind(
@@ -55,9 +55,9 @@ class Comparison:
         scope: Scope,
         study: Source | None,
     ) -> "Comparison":
-        def sources(scope: Scope, has_truth: bool) -> Sources:
+        def sources(scope: Scope, has_truth: bool) -> ComparedColumns:
             truth = Expression(gold.reference, scope) if has_truth else None
-            found = Sources(
+            found = ComparedColumns(
                 Expression(recorded, scope), truth, [Expression(by, scope) for by in gold.by]
             )
             for each in found.expressions:
@@ -84,7 +84,7 @@ class Comparison:
         own = sources(scope, all(map(scope.source.key, outer.truth.columns)))
         return cls(name, gold.reference, variable, own, (outer, frame))
 
-    def frames(self, frame: Frame) -> list[tuple[Sources, Frame]]:
+    def frames(self, frame: Frame) -> list[tuple[ComparedColumns, Frame]]:
         """The data's own, and then the study's."""
         return [(self.own, frame), *filter(None, [self.study])]
 

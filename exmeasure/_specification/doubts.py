@@ -1,0 +1,62 @@
+"""The reasons to doubt a model that show in its data, before it is fitted."""
+
+import numpy as np
+
+from exmeasure._inputs.covariance_options import (
+    CovarianceRequest,
+)
+from exmeasure._measurement.copies import crosses
+from exmeasure._measurement.sample import SampleSummary
+from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
+from exmeasure._messages import quoted
+from exmeasure._specification.data import Data, Layout
+from exmeasure._specification.family import ModelFamily, are_many
+
+# A column that is zero in all but this many rows is the dummy of a small group.
+_SMALL_GROUP = 40
+
+
+def many_groups_doubts(family: ModelFamily, layout: Layout, data: Data, n: int) -> list[str]:
+    """A warning of dummies for many small groups, among `n` rows."""
+    advice = family.many_groups_advice(layout)
+    if advice is None or not layout.noise.names or not are_many(len(layout.names), n):
+        return []
+    rows = data.tables.sum(lambda table: np.count_nonzero(table.exog, axis=1))
+    small = np.flatnonzero(rows <= min(_SMALL_GROUP, n / 8))
+    if not are_many(small.size, n):
+        return []
+    return [
+        f"The model has a dummy for each of {small.size} small groups, such as "
+        f"`{layout.names[small[0]]}`. That biases the estimates, however many groups there "
+        f"are. {advice}"
+    ]
+
+
+def copies_doubts(sample: SampleSummary, data: Data, covariance: CovarianceRequest) -> list[str]:
+    """A warning that rows share one measurement, and that `covariance` does not allow for it."""
+    copied = [] if "groups" in covariance.labels else sample.copied
+    if copied and covariance.clustered:  # by the model's own groups
+        table, names = data.table("Clustering"), sample.noise.names
+        clusters = table.columns["groups"]
+        copied = [name for name in copied if crosses(table.noisy[names.index(name)], clusters)]
+    if not copied:
+        return []
+    return [
+        f"The values of {quoted(copied)} seem to be copied across rows, as when a "
+        "subject is measured once and has several rows. Those rows share one error, so the "
+        "intervals are too narrow. Pass the subject as fit(groups=...)."
+    ]
+
+
+def selection_doubts(layout: Layout, data: Data, method: str) -> list[str]:
+    """Warnings that the validated rows were not chosen at random.
+
+    A likelihood that estimates the rates itself holds under any choice by what was recorded.
+    """
+    model, found = layout.measurement, []
+    joint = method == "likelihood" and not model.separate
+    for part in model.lines if joint else model.validated:
+        table = model.as_recorded(data.table("`reference`"), layout.moved)
+        if names := chosen_by(part, table, layout.endog_name):
+            found.append(selection_doubt(part, names, "weights" in table.columns))
+    return found
