@@ -112,6 +112,7 @@ def summarise_sample(tables: Rows[Table], noise: NoisyVariables) -> SampleSummar
         sums = Totals(total, variances[m], within[:, m].sum(), freedom[:, m].sum())
         scales[m], divisors[m] = source.scale(noise.names[m], sums)
     error_cov = scaled(parts.error.sum(axis=0)[:, :, None] / total, scales)[:, :, 0]
+    squared = np.maximum(within.sum(axis=0) ** 2, 1e-300)
     return SampleSummary(
         noise=noise,
         nobs=int(parts.count.sum()),
@@ -124,9 +125,7 @@ def summarise_sample(tables: Rows[Table], noise: NoisyVariables) -> SampleSummar
         varies=bool(parts.varies.any()),
         endog_varies=bool(np.ptp(parts.ends) > 0),
         berkson=parts.berkson.sum(axis=0) / total,
-        tails=parts.fourths.sum(axis=0)
-        * freedom.sum(axis=0)
-        / np.maximum(within.sum(axis=0) ** 2, 1e-300),
+        tails=parts.fourths.sum(axis=0) * freedom.sum(axis=0) / squared,
         copied=[
             noise.names[m]
             for m in noise.covariates

@@ -82,11 +82,9 @@ class DaskRows(Rows[T]):
         def totals(pieces: Iterable[T]) -> pd.DataFrame:
             parts = [group_sums(*function(piece)) for piece in pieces]
             frames = [pd.DataFrame(sums, columns=columns).assign(group=g) for g, sums in parts]
-            return (
-                pd.concat(frames).groupby("group", as_index=False).sum()[meta.columns]
-                if (frames)
-                else meta
-            )
+            if not frames:
+                return meta
+            return pd.concat(frames).groupby("group", as_index=False).sum()[meta.columns]
 
         def gram(frame: pd.DataFrame) -> tuple[Array, int]:
             sums = frame.groupby("group").sum().to_numpy()

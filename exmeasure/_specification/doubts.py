@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from exmeasure._inputs.covariance_options import (
-    CovarianceRequest,
-)
+from exmeasure._inputs.covariance_options import CovarianceRequest
 from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._measurement.validation.selection import chosen_by, selection_doubt

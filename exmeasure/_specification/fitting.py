@@ -14,9 +14,7 @@ from exmeasure._estimation.solving.progress import Progress
 from exmeasure._messages import NoSolutionError
 from exmeasure._rows.pieces import quietly
 from exmeasure._specification.specification import Specification
-from exmeasure._specification.validated import (
-    recorded_objective,
-)
+from exmeasure._specification.validated import recorded_objective
 from exmeasure._types import Array
 
 

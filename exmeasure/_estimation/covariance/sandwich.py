@@ -143,8 +143,6 @@ def path_with(
     if calibration is None:
         return path
     shares, parts = calibration.abscissa()
-    phis, shrink = (
-        coordinates.coefficients(calibration.phis),
-        coordinates.basis @ calibration.error @ coordinates.inverse,
-    )
+    phis = coordinates.coefficients(calibration.phis)
+    shrink = coordinates.basis @ calibration.error @ coordinates.inverse
     return replace(path, calibrated=phis, shrink=shrink, shares=shares, parts=parts)

@@ -28,10 +28,8 @@ class LevelledLikelihood(MixtureLikelihood):
         return MixtureLikelihood.at(replace(self, levels=replace(self.levels, params=logits)), own)
 
     def terms(self, block: Block) -> LikelihoodTerms:
-        once, tables = (
-            replace(block, w=np.ones(block.w.size)),
-            self.levels.weighting.levels(block.table),
-        )
+        once = replace(block, w=np.ones(block.w.size))
+        tables = self.levels.weighting.levels(block.table)
         each = [MixtureLikelihood.terms(self, self.layout.with_table(once, t)) for t in tables]
         found = self.levels.summed(block, [(terms.values, terms.scores) for terms in each])
         return each[0]._replace(values=block.w * found.losses, scores=block.w * found.scores)

@@ -88,14 +88,12 @@ class Rates:
             if np.linalg.eigvals(matrix).real.min() > _CHANCE:
                 continue
             right = ", ".join(f"{rate:.3g}" for rate in np.diag(matrix))
+            hint = ", and sensitivity plus specificity must be above 1" * (len(self.levels) == 2)
             raise NoSolutionError(
                 f"The {'estimated' if self.reference else 'stated'} rates of `{self.name}`"
                 f"{within(group)} are no better than chance: its levels {self.levels} are "
-                f"recorded rightly at the rates {right}"
-                + ", and sensitivity plus specificity must be above 1"
-                * (len(self.levels) == 2)
-                + ". Check that the levels are not swapped, or merge those that cannot be told "
-                "apart."
+                f"recorded rightly at the rates {right}{hint}. Check that the levels are not "
+                "swapped, or merge those that cannot be told apart."
             )
         return self
 

@@ -11,12 +11,10 @@ import numpy as np
 from exmeasure._rows.table import Table
 from exmeasure._types import Array
 
-_EXOG, _LOADINGS, _ENDOG, _INPUT = (
-    "versions of exog",
-    "versions of loadings",
-    "versions of endog",
-    "versions of input ",
-)
+_EXOG = "versions of exog"
+_LOADINGS = "versions of loadings"
+_ENDOG = "versions of endog"
+_INPUT = "versions of input "
 
 
 def with_versions(table: Table, versions: Sequence[Table], columns: Array) -> Table:

@@ -5,9 +5,7 @@ from typing import Any, ClassVar
 
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._messages import NoSolutionError, quoted
-from exmeasure._models.glm.groups import (
-    group_codes,
-)
+from exmeasure._models.glm.groups import group_codes
 from exmeasure._models.index import IndexFamily
 from exmeasure._models.model import ExtrapolationModel, formula_model
 from exmeasure._objectives.within import shared_errors

@@ -10,12 +10,7 @@ from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._models.glm.absorbed import GroupedFamily
-from exmeasure._models.glm.groups import (
-    GroupedObjective,
-    Groups,
-    group_codes,
-    grouped_parts,
-)
+from exmeasure._models.glm.groups import GroupedObjective, Groups, group_codes, grouped_parts
 from exmeasure._models.index import warn_of_unfitted_levels
 from exmeasure._objectives.base import Block, Objective, Point
 from exmeasure._objectives.choices import ChoiceObjective, ConditionalChoices

@@ -7,10 +7,7 @@ import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._models.glm.absorbed import GroupedFamily
-from exmeasure._models.glm.groups import (
-    group_codes,
-    grouped_parts,
-)
+from exmeasure._models.glm.groups import group_codes, grouped_parts
 from exmeasure._models.glm.matched import MatchedObjective
 from exmeasure._objectives.base import Point
 from exmeasure._objectives.within import varies_within

@@ -65,9 +65,8 @@ class GroupedObjective(Objective):
         largest = np.linalg.eigvals(leverage).real.max(axis=1)[:, None, None]
         leverage /= np.maximum(largest / (1 - LEAST_SLACK), 1.0)
         found = np.zeros(scores.shape)
-        found[:, groups.starts] = -np.linalg.solve(identity - leverage, moves.T[..., None])[
-            ..., 0
-        ].T
+        steps = np.linalg.solve(identity - leverage, moves.T[..., None])
+        found[:, groups.starts] = -steps[..., 0].T
         return found
 
     def cluster_counts(self, clusters: int, size: int) -> tuple[int, int, int]:

@@ -70,10 +70,8 @@ def ex_mixedlm(
     if hasattr(data, "map_partitions"):
         MixedFamily("Mixed Linear", []).check({Feature.DASK: ""})
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
-    columns, label = (
-        random_design(re_formula, request),
-        groups if isinstance(groups, str) else "Group",
-    )
+    columns = random_design(re_formula, request)
+    label = groups if isinstance(groups, str) else "Group"
     family = MixedFamily(
         "Mixed Linear", [label if name == "Intercept" else name for name in columns]
     )

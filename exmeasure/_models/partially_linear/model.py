@@ -137,10 +137,8 @@ class PartiallyLinearFamily(ModelFamily):
             raise ValueError("This model has no design matrix: use transform=True.")
         t = table.columns["smooth"]
         if ((t < self.grid[0]) | (t > self.grid[-1])).any():
-            (name,), ends = (
-                layout.role_names["smooth"],
-                f"{self.grid[0]:.4g} to {self.grid[-1]:.4g}",
-            )
+            (name,) = layout.role_names["smooth"]
+            ends = f"{self.grid[0]:.4g} to {self.grid[-1]:.4g}"
             warn(
                 [f"`{name}` goes outside its fitted range, {ends}. The curve is held level there."]
             )

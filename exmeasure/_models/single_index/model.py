@@ -60,10 +60,9 @@ class SingleIndexFamily(ModelFamily):
             if local[0] > _LEAST_LOCAL_SIGNAL * signal:
                 break
         table = data.table(self.title)
-        constant = triangle(data.tables, lambda t: np.vstack([t.exog, t.endog]), sample.weight)[
-            -1, -1
-        ]
-        gain = 2 * len(table) * np.log(max(constant, 1e-300) / objective.coordinates.unit)
+        r = triangle(data.tables, lambda t: np.vstack([t.exog, t.endog]), sample.weight)
+        # The last entry is the residuals' size when no coefficient varies.
+        gain = 2 * len(table) * np.log(max(r[-1, -1], 1e-300) / objective.coordinates.unit)
         # The search over directions counts as a few more degrees of freedom for each.
         freedom = len(layout.names) * (family.knots.size - 1) + 3 * free
         return replace(family, varies=bool(gain > stats.chi2.isf(1e-3, freedom)))

@@ -6,14 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exmeasure._measurement.sample import SampleSummary
-from exmeasure._objectives.base import (
-    Block,
-    Derivatives,
-    Point,
-    jackknifed,
-    quadratic_form,
-    split,
-)
+from exmeasure._objectives.base import Block, Derivatives, Point, jackknifed, quadratic_form, split
 from exmeasure._objectives.integrated.quadrature import (
     QuadratureObjective,
     linearised_rows,
@@ -61,10 +54,8 @@ class NonlinearDesignObjective(QuadratureObjective, LossObjective):
     def _terms(self, block: Block, point: Point) -> Iterator[tuple[Array, list[Array]]]:
         """Each batch's deltas, and the weighted loss with two derivatives at each node and row."""
         table, column = block.table, self.sample.noise.design_columns
-        eta, slopes = (
-            point.theta @ block.z + table.offset,
-            self.coordinates.basis[column] @ point.theta,
-        )
+        eta = point.theta @ block.z + table.offset
+        slopes = self.coordinates.basis[column] @ point.theta
         for nodes in self.batches(block, point.lam):
             if point.lam == 0:
                 delta = np.zeros((column.size, 1, len(table)))

@@ -84,10 +84,8 @@ def _learn_transforms(plan: Plan, frames: Rows[Frame]) -> None:
 
 
 def _noisy_variables(plan: Plan, encoder: FormulaEncoder) -> NoisyVariables:
-    declarations, in_response = (
-        [each.declaration for each in plan.variables],
-        plan.response_variables,
-    )
+    declarations = [each.declaration for each in plan.variables]
+    in_response = plan.response_variables
     column, variable = np.hstack(
         [encoder.pairs, [[RESPONSE] * len(in_response), in_response]]
     ).astype(np.intp)

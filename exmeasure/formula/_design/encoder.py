@@ -94,20 +94,18 @@ class FormulaEncoder:
         return moving.reshape(-1, *noisy.shape[1:]) * table.loadings[: len(moving), None]
 
     def mean(self, table: Table, noisy: Array) -> Callable[[Array], Array]:
-        function, shape = self.function, noisy.shape[1:]
+        function, shape, size = self.function, noisy.shape[1:], noisy.shape[1] * noisy.shape[2]
         assert function is not None
         columns = {name: _tiled(table.inputs[name], shape[0], False) for name in function.columns}
-        names = function.bind(columns, noisy.reshape(len(noisy), shape[0] * shape[1]))
+        names = function.bind(columns, noisy.reshape(len(noisy), size))
 
         def mean(params: Array) -> Array:
             value = np.asarray(function.run(names | dict(zip(function.given, params, strict=True))))
-            if value.shape not in ((), (shape[0] * shape[1],)) or value.dtype.kind not in "biuf":
+            if value.shape not in ((), (size,)) or value.dtype.kind not in "biuf":
                 raise ValueError(
                     f"The mean `{function.text}` must give one real number for each row."
                 )
-            return np.broadcast_to(value.astype(float, copy=False), shape[0] * shape[1]).reshape(
-                shape
-            )
+            return np.broadcast_to(value.astype(float, copy=False), size).reshape(shape)
 
         return mean
 

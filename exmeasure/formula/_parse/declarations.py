@@ -131,10 +131,8 @@ def _literals(
     for key in _FLAGS.keys() & values.keys():
         if not isinstance(values[key], bool):
             raise ValueError(f"In `{text}`, `{key}` must be written as True or False.")
-    flag, dist = (
-        next((key for key in _FLAGS if values.get(key)), None),
-        values.get("dist", "normal"),
-    )
+    flag = next((key for key in _FLAGS if values.get(key)), None)
+    dist = values.get("dist", "normal")
     check_choice("dist", dist, _DISTRIBUTIONS)
     if flag and (way not in ("sigma", "var") or dist != "normal"):
         raise ValueError(f"In `{text}`, `{flag}` needs a normal error, stated by `sigma` or `var`.")
@@ -170,11 +168,9 @@ def rewrite(formula: str) -> tuple[str, str, list[Declaration]]:
     for token in _TOKEN.finditer(formula):
         text = token.group()
         if text == "~" and depth == 0 and response is None:
-            response, written, position = (
-                written + formula[position : token.start()],
-                "",
-                token.end(),
-            )
+            response = written + formula[position : token.start()]
+            written = ""
+            position = token.end()
         elif text.startswith("me"):
             if opened is not None:
                 raise ValueError("me() cannot be used inside me(). Declare each variable once.")

@@ -78,10 +78,8 @@ class Expression:
         self.noisy = [
             m for m in sorted(set(self.forms.values())) if syntax.PLACEHOLDER.format(m) in used
         ]
-        self.degree, self.jumps = (
-            syntax.degree(tree, binder.value_of),
-            bool(used) and syntax.has_jump(tree),
-        )
+        self.degree = syntax.degree(tree, binder.value_of)
+        self.jumps = bool(used) and syntax.has_jump(tree)
         self.reduces = syntax.reduces(tree, set(self.columns.values()) | used)
         self.reduces |= syntax.numbers_levels(
             tree, lambda name: name not in self.columns or scope.source.has_fixed_levels(name)

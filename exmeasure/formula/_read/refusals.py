@@ -107,10 +107,8 @@ def _check_noisy_response(plan: Plan) -> None:
                     f"`{key}` belongs to the response, as in me(y, sigma=0.2, {key}=...) ~ ..., "
                     f"and not to `{name}`."
                 )
-        if "corr" in variable.arguments and (len(plan.variables), len(plan.response_only)) != (
-            2,
-            1,
-        ):
+        one_of_each = len(plan.variables) == 2 and len(plan.response_only) == 1
+        if "corr" in variable.arguments and not one_of_each:
             raise ValueError(
                 "`corr` correlates the response's error with that of the one noisy covariate. With "
                 "several, write me(y) ~ me(a) + me(b) and pass an `error_cov` that labels all."

@@ -49,10 +49,8 @@ class NormalResponse(Response):
     def given(self, block: Block, shifts: Shifts) -> Given:
         theta, means = self.unit * self.params[:-1], shifts.mean.swapaxes(0, 1)
         logs, t, sd, pull = self.residuals(block, shifts)
-        measured, shared = (
-            block.table.columns.get("limit", 0.0) == 0,
-            self.variances(block, shifts)[1],
-        )
+        measured = block.table.columns.get("limit", 0.0) == 0
+        shared = self.variances(block, shifts)[1]
         by_mean, by_variance = pull / sd, (pull * t - measured) / (2 * sd * sd)
 
         def slopes(shares: Array) -> Slopes:
