@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from exmeasure._estimation.curves.estimate import check_extrapolant
 from exmeasure._estimation.options import Options, checked_lambdas
-from exmeasure._estimation.routes.choice import ROUTES, fit_problem
+from exmeasure._estimation.routes.choice import ROUTES
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._inputs.checks import coefficient_vector
 from exmeasure._messages import check_between, check_choice, check_count, strict_keywords, warn
@@ -23,7 +22,11 @@ from exmeasure._results.prediction import rows_to_predict
 from exmeasure._results.results import ExtrapolationResults, results_of
 from exmeasure._rows.pieces import quietly
 from exmeasure._specification.arrays import from_arrays
+from exmeasure._specification.covariance import clustered
+from exmeasure._specification.doubts import copies_doubts, selection_doubts
 from exmeasure._specification.family import ModelFamily
+from exmeasure._specification.fitting import fitted
+from exmeasure._specification.routing import routed
 from exmeasure._specification.specification import Specification
 from exmeasure._storage import archive, schema, settings
 from exmeasure._storage.migrations import reading_current
@@ -44,13 +47,15 @@ def _index_family(loss: Loss | None, exposure: Any = None, title: str | None = N
         family: IndexFamily = LinearFamily(title or "OLS", loss)
     else:
         family = IndexFamily(title or type(loss).__name__, loss)
-    if exposure is not None and "exposure" not in family.offsets:
-        raise ValueError("`exposure` is for models with a log link. Use `offset` instead.")
+    family.check_exposure(exposure)
     return family
 
 
 class ExtrapolationModel(LikelihoodModel):
-    """A regression whose covariates are measured with normal error.
+    """A regression whose covariates are measured with error.
+
+    The ``ex_*`` functions return one of these. The constructor takes arrays and a stated normal
+    error; every other kind of error needs a formula.
 
     Parameters
     ----------
@@ -132,7 +137,7 @@ class ExtrapolationModel(LikelihoodModel):
         missing: str = "drop",
         eval_env: Any = None,
     ) -> "ExtrapolationModel":
-        """A model with any `loss`, from a formula. The rest is as in ``ex_poisson``."""
+        """A model with any `loss`, from a formula. The other arguments are as in ``ex_glm``."""
         request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
         return index_model(loss, request, offset, exposure)
 
@@ -203,16 +208,23 @@ class ExtrapolationModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"auto", "direct", "extrapolate"}
+        method : {"auto", "direct", "extrapolate", "likelihood"}
             "direct" minimises the smoothed loss at lambda = -1, which is consistent but exists
-            only for some losses. "auto" does so where it can, unless an `extrapolant` is named.
+            only for some losses. "extrapolate" follows the fits with added noise back to -1.
+            "likelihood" gives the true covariates a distribution, and integrates them out.
+            "auto" is direct where it can be, unless an `extrapolant` is named, and extrapolates
+            elsewhere. It takes the likelihood for limits on the response, for Berkson error that
+            the other routes leave biased, and for a binary model with ``mc()``.
         extrapolant : str, callable or (callable, start), optional
             "reliability" (the default), "linear", "quadratic", "rational", or your own curve,
             ``G(lam, gamma)`` or ``G(lam, a, b, ...)``.
         lambdas : array_like, optional
             The grid. The default is five points up to 2, from 0, or from 0.2 under a kinked loss.
-        cov_type : {"HC0", "HC3", "cluster", "survey", "bootstrap"}, optional
-            The default is "HC3", a one-step jackknife; for Cox it is "HC0", the plain sandwich.
+        cov_type : {"HC0", "HC2", "HC3", "cluster", "survey", "bootstrap", "nonrobust"}, optional
+            The usual default is "HC3", a one-step jackknife. For Cox it is "HC0", the plain
+            sandwich, and a model with groups of its own is clustered on them. "HC2" is for linear
+            terms in ``ex_ols``, and is its default with many exact columns. "nonrobust" is for
+            ``ex_york`` and ``ex_deming``.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column name or a value for each row, and
             ``use_correction``. For "survey": ``strata``, and ``groups``, the primary units.
@@ -229,8 +241,9 @@ class ExtrapolationModel(LikelihoodModel):
             Short for clustered standard errors, as in statsmodels' Cox regression.
         small_sample : bool, optional
             Allow for the exact columns' leverage in a linear model, and use the conditional score
-            in a Cox model. By default that is done for Cox, with `absorb`, and where the exact
-            columns number more than 10 and more than sqrt(n) / 4. False gives the plain estimator.
+            in a Cox model, or a Poisson or logit one with `absorb`. By default that is done for
+            Cox with normal error, with `absorb`, and where a linear model's exact columns number
+            more than 10 and more than sqrt(n) / 4. False gives the plain estimator.
         reml : bool, optional
             For ``ex_mixedlm``: restricted maximum likelihood, which is the default.
         """
@@ -244,44 +257,29 @@ class ExtrapolationModel(LikelihoodModel):
                 raise ValueError(f"`{name}` must be True, False or None, not {flag!r}.")
         spec = self._spec.configured({"q": q, "small_sample": small_sample, "reml": reml})
         model = self if spec is self._spec else self._of(spec)
-        spec, method = spec.routed(method, extrapolant, cov_type)
-        spec, covariance = spec.clustered(cov_type, cov_kwds, groups)
-        doubts = spec.copies_doubts(covariance) + spec.selection_doubts(method)
+        spec, method = routed(spec, method, extrapolant, cov_type)
+        data, covariance = clustered(spec.family, spec.rows("Fitting"), cov_type, cov_kwds, groups)
+        doubts = copies_doubts(spec.sample, data, covariance)
+        doubts += selection_doubts(spec.layout, data, method)
         warn(doubts)
-        start = None
+        family, start = spec.family, None
         if start_params is not None:
-            start = coefficient_vector(
-                "start_params", start_params, spec.family.coef_names(spec.layout)
-            )
-            family, start = spec.family.starting_at(start)
-            spec = replace(spec, family=family)
+            start = coefficient_vector("start_params", start_params, family.coef_names(spec.layout))
+            family, start = family.starting_at(start)
         options = Options(
-            method,
-            extrapolant,
-            checked_lambdas(lambdas),
-            covariance.cov_type,
-            covariance.clustered,
-            covariance.use_correction,
-            covariance.n_boot,
-            covariance.seed,
-            start,
-            check_count("maxiter", maxiter, 1),
-            covariance.strata,
+            method=method,
+            extrapolant=extrapolant,
+            lambdas=checked_lambdas(lambdas),
+            cov_type=covariance.cov_type,
+            clustered=covariance.clustered,
+            use_correction=covariance.use_correction,
+            n_boot=covariance.n_boot,
+            seed=covariance.seed,
+            start=start,
+            maxiter=check_count("maxiter", maxiter, 1),
+            strata=covariance.strata,
         )
-        problem = spec.problem("Fitting")
-        if (
-            extrapolant is not None
-            or method == "extrapolate"
-            or not problem.objective.traits.direct
-        ):
-            check_extrapolant(
-                "reliability" if extrapolant is None else extrapolant,
-                options.grid(problem.objective).size,
-            )
-        fit = fit_problem(problem, options, Progress(bool(disp)))
-        fit = replace(fit, naive=spec.uncorrected(fit, options))
-        family = spec.family.finished(spec.rows("Fitting"), fit.estimate.coefs)
-        spec = replace(spec, family=family.with_statistics(problem, options, fit))
+        spec, fit = fitted(replace(spec, family=family, data=data), options, Progress(bool(disp)))
         results = results_of(model, spec.doubting(doubts), options, fit)
         warn(results._doubts)
         return results

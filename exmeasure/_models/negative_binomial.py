@@ -118,9 +118,8 @@ class NegativeBinomialFamily(IndexFamily):
 
     def objective(self, layout: Layout, data: Data, sample: SampleSummary) -> Objective:
         start = Start(self.first[:-1], self.first[-1:], self.first[-1] + 1 / self.level)
-        design = layout.encoder.noisy_design if layout.encoder else None
         return extended_objective(
-            data.tables, sample, layout.names, negative_binomial_loss, start, design
+            data.tables, sample, layout.names, negative_binomial_loss, start, layout.noisy_design
         )
 
     def finished(self, data: Data, coefs: Array) -> ModelFamily:
@@ -133,9 +132,6 @@ class NegativeBinomialFamily(IndexFamily):
 
     def coef_names(self, layout: Layout) -> list[str]:
         return [*layout.names, "alpha"]
-
-    def param_names(self, layout: Layout) -> list[str]:
-        return self.coef_names(layout)
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
         eta, gradient = super().linear(layout, table, coefs[:-1])
@@ -167,7 +163,8 @@ def ex_negativebinomial(
     The link is the logarithm and the variance is ``mean + alpha * mean**2``. As in statsmodels,
     ``alpha`` is the last of the parameters.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
     """
     family = NegativeBinomialFamily("Negative Binomial", Poisson())
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
+from exmeasure._estimation.mixture.objective import LikelihoodTerms, MixtureLikelihood
 from exmeasure._objectives.base import Block
 from exmeasure._objectives.versions.levels import Levels
 from exmeasure._types import Array
@@ -27,11 +27,9 @@ class LevelledLikelihood(MixtureLikelihood):
         own, logits = np.split(params, [params.size - self.levels.params.size])
         return MixtureLikelihood.at(replace(self, levels=replace(self.levels, params=logits)), own)
 
-    def terms(self, block: Block) -> RowTerms:
-        once, tables = (
-            replace(block, w=np.ones(block.w.size)),
-            self.levels.weighting.levels(block.table),
-        )
+    def terms(self, block: Block) -> LikelihoodTerms:
+        once = replace(block, w=np.ones(block.w.size))
+        tables = self.levels.weighting.levels(block.table)
         each = [MixtureLikelihood.terms(self, self.layout.with_table(once, t)) for t in tables]
         found = self.levels.summed(block, [(terms.values, terms.scores) for terms in each])
         return each[0]._replace(values=block.w * found.losses, scores=block.w * found.scores)

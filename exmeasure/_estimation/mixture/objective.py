@@ -9,8 +9,9 @@ import numpy as np
 
 from exmeasure._estimation.mixture.covariates import Mixture, Shifts
 from exmeasure._estimation.mixture.matrices import normalised
-from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, berkson_error, full_error
+from exmeasure._estimation.mixture.rows import MixtureBlock, MixtureRows, full_error
 from exmeasure._objectives.base import Block, Derivatives, Objective, Point, left_out
+from exmeasure._rows.table import as_covariances, compact
 from exmeasure._types import Array
 
 
@@ -67,7 +68,7 @@ class Response:
         return ""
 
 
-class RowTerms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The rows' weighted parts of the objective and of its gradient."""
 
     values: Array
@@ -113,9 +114,9 @@ class MixtureLikelihood(Objective):
         shifts = self.mixture.shifts(self.layout, block, full_error(self, block))
         if "berkson" not in block.table.columns:
             return shifts
-        return replace(shifts, cov=shifts.cov + berkson_error(self, block))
+        return replace(shifts, cov=shifts.cov + as_covariances(compact(self.berkson(block))))
 
-    def terms(self, block: Block) -> RowTerms:
+    def terms(self, block: Block) -> LikelihoodTerms:
         assert isinstance(block, MixtureBlock)
         shifts = self.shifts(block)
         given = self.response.given(block, shifts)
@@ -123,7 +124,7 @@ class MixtureLikelihood(Objective):
         own, by_mean, by_cov = given.slopes(shares)
         scores = np.vstack([own, self.mixture.scores(block, shifts, shares, by_mean, by_cov)])
         penalty, pull = self._penalty
-        return RowTerms(block.w * (penalty - logs), block.w * (pull - scores), given, shares)
+        return LikelihoodTerms(block.w * (penalty - logs), block.w * (pull - scores), given, shares)
 
     def sums(self, block: Block, point: Point) -> Derivatives:
         terms = self.at(point.theta).terms(block)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exmeasure._estimation.mixture.objective import MixtureLikelihood, RowTerms
+from exmeasure._estimation.mixture.objective import LikelihoodTerms, MixtureLikelihood
 from exmeasure._estimation.solving.progress import Progress
 from exmeasure._objectives.base import Block
 from exmeasure._types import Array
@@ -133,7 +133,7 @@ class Search:
             here = there
         return here
 
-    def refined(self, here: Position, tolerance: float = _ROUGH) -> tuple[Position, float]:
+    def refined(self, here: Position) -> tuple[Position, float]:
         """The maximum by a fine enough rule, and how far a finer one moves it."""
         error, size = 0.0, here.model.coordinates.start.size
         while (response := here.model.response.finer()) is not None:
@@ -144,11 +144,11 @@ class Search:
             error = float(np.nan_to_num(np.abs(moves).max(), nan=1e3) * here.model.sample.nobs**0.5)
             if error < _SETTLED or response.finer() is None:
                 break
-            here = self.climb(there, tolerance)
+            here = self.climb(there)
         return here, error
 
     def finished(
-        self, here: Position, also: Callable[[Block, RowTerms], Array] | None = None
+        self, here: Position, also: Callable[[Block, LikelihoodTerms], Array] | None = None
     ) -> tuple[MixtureLikelihood, Array, bool]:
         """The maximum with its Hessian, the slopes of the sums of `also`, and success."""
         here, size = self.climb(here, _FINE), here.score.size
@@ -180,7 +180,7 @@ def richer_responses(model: MixtureLikelihood) -> list[MixtureLikelihood]:
     return [replace(model, response=response) for response in model.response.richer()]
 
 
-def _differences(here: Position, also: Callable[[Block, RowTerms], Array] | None) -> Array:
+def _differences(here: Position, also: Callable[[Block, LikelihoodTerms], Array] | None) -> Array:
     """The slopes of the gradient, and of `also` below it, along axes of equal information."""
 
     def total(params: Array) -> Array:

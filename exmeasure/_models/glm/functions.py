@@ -3,7 +3,9 @@
 from typing import Any
 
 from exmeasure._messages import strict_keywords
-from exmeasure._models.glm.absorbed import AbsorbedPoisson, ConditionalLogit, absorbed_model
+from exmeasure._models.glm.absorbed import absorbed_model
+from exmeasure._models.glm.absorbed_poisson import AbsorbedPoisson
+from exmeasure._models.glm.conditional_logit import ConditionalLogit
 from exmeasure._models.glm.links import loss_for
 from exmeasure._models.model import ExtrapolationModel, index_model
 from exmeasure.formula._design.build import Request
@@ -27,7 +29,8 @@ def ex_glm(
 ) -> ExtrapolationModel:
     """A generalised linear model, corrected for measurement error.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------
@@ -61,7 +64,8 @@ def ex_poisson(
 ) -> ExtrapolationModel:
     """Poisson regression for counts or rates, corrected for measurement error.
 
-    The other arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` and `exposure` as in `ex_glm`.
 
     Parameters
     ----------
@@ -96,7 +100,8 @@ def ex_logit(
     The response is 0 or 1, a proportion, a boolean, or two categories of which the second is the
     event.
 
-    The other arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` as in `ex_glm`. `exposure` needs a log link, and is refused.
 
     Parameters
     ----------
@@ -127,7 +132,8 @@ def ex_probit(
 ) -> ExtrapolationModel:
     """Probit regression, corrected for measurement error. The response is as in `ex_logit`.
 
-    The arguments are those of `ex_glm`, without `family`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`; `offset` as in `ex_glm`. `exposure` needs a log link, and is refused.
     """
     request = Request(formula, data, subset, missing, eval_env, error_cov, weights, validation)
     return index_model(Probit(), request, offset, exposure)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exmeasure._estimation.curves.path import standard_errors
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
+from exmeasure._messages import strict_keywords
 from exmeasure._models.mixed.effects import predicted_effects
 from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
 from exmeasure._models.mixed.likelihood import unpacked
@@ -109,6 +111,7 @@ class MixedResults(ExtrapolationResults):
             light._spec = replace(light._spec, family=light._family)
         return light
 
+    @strict_keywords
     def extrapolate(self, extrapolant: Any = "reliability") -> ExtrapolationResults:
         """The results under another extrapolant, from the same path."""
         other: Any = super().extrapolate(extrapolant)
@@ -119,7 +122,7 @@ class MixedResults(ExtrapolationResults):
 
     def _panels(self, names: list[str], alpha: float) -> list[Panel]:
         estimate, fixed = self._fit.estimate, self._tabled
-        columns = [self._fit.naive, estimate.coefs, np.sqrt(np.abs(np.diag(estimate.cov)))]
+        columns = [self._fit.naive, estimate.coefs, standard_errors(estimate.cov)]
         rows = zip([*names[fixed:], "scale"], np.transpose(columns)[fixed:], strict=True)
         return [
             Panel(

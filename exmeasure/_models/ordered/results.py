@@ -14,6 +14,7 @@ from exmeasure._results.drawing import (
     NAIVE,
     SHADE,
     add_legend,
+    draw_binned,
     interval_label,
     make_axes,
     plain_text,
@@ -41,12 +42,12 @@ def _by_level(results: CorrectedEstimates, rows: NewRows, levels: list[Any]) -> 
     labels = pd.MultiIndex.from_product([rows.labels.to_flat_index(), levels])
     labels = labels.set_names([rows.labels.name, results._spec.layout.endog_name])
     stacked = NewRows(rows.table, labels, rows.complete.repeat(len(levels)))
-    spec = replace(results._spec, family=_Stacked("", results._spec.family))
+    spec = replace(results._spec, family=_LevelsInRows("", results._spec.family))
     return Prediction(spec, results._fit, stacked, "mean", results._df)
 
 
 @dataclass(frozen=True)
-class _Stacked(ModelFamily):
+class _LevelsInRows(ModelFamily):
     """Lays each row's levels end to end."""
 
     ordered: ModelFamily
@@ -59,7 +60,7 @@ class _Stacked(ModelFamily):
         return self.ordered.mean(eta)
 
 
-class _Index(ModelFamily):
+class _LatentIndex(ModelFamily):
     """The latent index, which the thresholds have no part in."""
 
     def linear(self, layout: Layout, table: Table, coefs: Array) -> tuple[Array, Array]:
@@ -78,12 +79,10 @@ class _LevelPlot(FitPlot):
         chances = band.predicted_mean.reshape(grid.size, -1)
         naive = self.results.model.predict(self.results.params_naive, rows.exog.T)
         x, y, w = self.x, self.table.endog, self.table.weights
-        bins = np.argsort(np.argsort(x)) * min(_BINS, x.size) // x.size
         figure, axes = make_axes(ax, len(levels))
         for j, (level, value) in enumerate(zip(levels, np.unique(y), strict=True)):
             panel, hidden = axes[j % len(axes)], "_" * (j >= len(axes))
-            seen = [np.bincount(bins, w * each) / np.bincount(bins, w) for each in (x, y == value)]
-            panel.plot(*seen, "o", color="0.3", ms=4, label=hidden + "observed, binned")
+            draw_binned(panel, x, y == value, w, _BINS, hidden + "observed, binned")
             panel.plot(grid, naive[:, j], color=NAIVE, ls="--", lw=1.6, label=hidden + "naive")
             panel.plot(grid, chances[:, j], color=CORRECTED, lw=1.8, label=hidden + "corrected")
             label = hidden + interval_label(self.alpha)
@@ -138,7 +137,7 @@ class OrderedResults(ExtrapolationResults):
         rows = rows_to_predict(self._spec, exog, transform, roles)
         if which not in ("linear", "linpred"):
             return _by_level(self, rows, self._levels)
-        spec = replace(self._spec, family=_Index(self._spec.family.title))
+        spec = replace(self._spec, family=_LatentIndex(self._spec.family.title))
         return Prediction(spec, self._fit, rows, "linear", self._df)
 
     @strict_keywords

@@ -137,10 +137,8 @@ class PartiallyLinearFamily(ModelFamily):
             raise ValueError("This model has no design matrix: use transform=True.")
         t = table.columns["smooth"]
         if ((t < self.grid[0]) | (t > self.grid[-1])).any():
-            (name,), ends = (
-                layout.role_names["smooth"],
-                f"{self.grid[0]:.4g} to {self.grid[-1]:.4g}",
-            )
+            (name,) = layout.role_names["smooth"]
+            ends = f"{self.grid[0]:.4g} to {self.grid[-1]:.4g}"
             warn(
                 [f"`{name}` goes outside its fitted range, {ends}. The curve is held level there."]
             )
@@ -174,7 +172,8 @@ def ex_plm(
 
     The curve g holds the intercept; the results' ``curve(t)`` gives it.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `error_cov`, `validation`, `weights`, `missing` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------
