@@ -71,6 +71,15 @@ class CorrectedSummary(Summary):
             ]
             self.add_extra_txt(["Notes:", *wrapped])
 
+    def as_text(self) -> str:
+        """statsmodels leaves out each table's last rule but the final one; a title needs it."""
+        text = super().as_text()
+        for panel, table in zip(self._panels[1:], self.tables[1:], strict=True):
+            if panel.title:
+                title, rule = table.as_text().splitlines()[:2]
+                text = text.replace(f"\n{title}\n", f"\n{rule}\n{title}\n", 1)
+        return text
+
     def as_html(self) -> str:
         tables = [panel.simple(html.escape).as_html() for panel in self._panels]
         return "\n".join(

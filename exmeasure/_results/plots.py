@@ -34,6 +34,14 @@ def _terms(results: CorrectedEstimates, terms: Any, ax: "Axes | None") -> list[s
     return chosen_terms(terms, names, usual[:_MOST_PANELS], ax)
 
 
+def _error_unit(results: CorrectedEstimates) -> str:
+    """What lambda, and a scale, are multiples of."""
+    layout = results._spec.layout
+    if not layout.measurement.rates:
+        return "error variance"
+    return "error" if layout.noise.names else "misclassification"
+
+
 def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha: float) -> "Figure":
     chosen, path, bounds = _terms(results, terms, ax), results.path, results.conf_int(alpha)
     fit, lambdas = results._fit, np.linspace(-1, path.index[-1], 121)
@@ -60,7 +68,9 @@ def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha:
         if by_likelihood and not fit.required:
             ring: dict[str, Any] = {"color": "k", "mfc": "none", "ms": 10}
             panel.plot(-1, line.iloc[0], "o", label="extrapolated", **ring)
-        panel.set(xlabel="Added error variance, λ", ylabel=plain_text(f"Coefficient of {term}"))
+        panel.set(
+            xlabel=f"Added {_error_unit(results)}, λ", ylabel=plain_text(f"Coefficient of {term}")
+        )
     add_legend(figure, axes)
     return figure
 
@@ -74,6 +84,7 @@ def plot_sensitivity(
         share = max(results._fit.noise_fraction, 1e-9)
         scales = np.union1d(np.linspace(0, min(2, (1 + 2 * share) / (3 * share)), 9), [1.0])
     frame = sensitivity_frame(results, scales, alpha).sort_values("scale")
+    known = "estimated" if results._spec.layout.measurement.validated else "stated"
     figure, axes = make_axes(ax, len(chosen))
     for panel, term in zip(axes, chosen, strict=True):
         rows = frame[frame["term"] == term].set_index("scale")
@@ -82,12 +93,12 @@ def plot_sensitivity(
         )
         panel.plot(rows["estimate"], ".-", color=CORRECTED, lw=1.4)
         panel.plot(0, results.params_naive[term], "s", color=NAIVE, ms=7, label="naive")
-        panel.plot(1, results.params[term], "D", color=CORRECTED, ms=7, label="stated error")
+        panel.plot(1, results.params[term], "D", color=CORRECTED, ms=7, label=f"{known} error")
         if (failed := rows.index[rows["method"] == "none"]).size:
             foot: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "color": "k"}
             panel.plot(failed, np.full(failed.size, 0.04), "x", label="no solution", **foot)
         panel.set(
-            xlabel="Multiple of the stated error variance",
+            xlabel=f"Multiple of the {known} {_error_unit(results)}",
             ylabel=plain_text(f"Coefficient of {term}"),
         )
     add_legend(figure, axes)

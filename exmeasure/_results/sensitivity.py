@@ -14,6 +14,7 @@ from exmeasure._inputs.checks import floats
 from exmeasure._messages import NoSolutionError, check_between
 from exmeasure._results.estimates import CorrectedEstimates
 from exmeasure._rows.pieces import quietly
+from exmeasure._specification.fitting import with_fitted_rates
 
 
 def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) -> pd.DataFrame:
@@ -23,7 +24,8 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
         raise ValueError(
             f"`scales` must be one or more numbers, each zero or more, not {scales!r}."
         )
-    spec, options = results._spec, results._options
+    options = results._options
+    spec = quietly(with_fitted_rates, results._spec, options)
     problem = spec.problem("`sensitivity`")
     naive = quietly(
         fit_naive, problem.objective, Solver(options.maxiter), options.start, problem.names

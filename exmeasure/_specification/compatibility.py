@@ -53,7 +53,10 @@ class Feature(Enum):
         "That is for a binary response, in ex_logit, ex_probit or a binomial ex_glm.",
     )
     HC2 = ("cov_type='HC2'", "That is for linear terms in ex_ols. Use 'HC3'.")
-    NONROBUST = ("cov_type='nonrobust'", "That is for ex_york. Leave `cov_type` out.")
+    NONROBUST = (
+        "cov_type='nonrobust'",
+        "That is for ex_york with errors of known size. Leave `cov_type` out.",
+    )
 
     def __init__(self, label: str, instead: str) -> None:
         self.label, self.instead = label, instead
@@ -72,6 +75,7 @@ CONFLICTS = [
     (Feature.HC2, Feature.NONLINEAR_TERMS),
     (Feature.HC2, Feature.LIKELIHOOD),
     (Feature.HC2, Feature.MISCLASSIFIED),
+    (Feature.NONROBUST, Feature.REFERENCE),
     (Feature.REFERENCE, Feature.DASK),
     (Feature.PROPORTIONAL, Feature.LAPLACE),
 ]

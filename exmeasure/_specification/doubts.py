@@ -1,5 +1,7 @@
 """The reasons to doubt a model that show in its data, before it is fitted."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from exmeasure._inputs.covariance_options import CovarianceRequest
@@ -7,11 +9,55 @@ from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
 from exmeasure._messages import quoted
+from exmeasure._objectives.within import varies_within
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily, are_many
+from exmeasure._types import Array
 
 # A column that is zero in all but this many rows is the dummy of a small group.
 _SMALL_GROUP = 40
+# Ties from rounding seldom make a variable constant in this share of the groups.
+_MOSTLY = 0.8
+# Values that differ by less than this share of their range are the same measurement.
+_ROUNDING = 1e-9
+
+
+def _constant_share(values: Array, groups: Array) -> float:
+    """Among the groups of several rows, the share in which `values` do not vary."""
+    one, sizes = np.zeros(groups.max() + 1), np.bincount(groups)
+    one[groups] = values
+    varying = np.bincount(groups, np.abs(values - one[groups]) > _ROUNDING * np.ptp(values)) > 0
+    return float(np.mean(~varying[sizes > 1])) if sizes.max() > 1 else 0.0
+
+
+def partly_shared_doubts(
+    family: ModelFamily,
+    layout: Layout,
+    data: Data,
+    sample: SampleSummary,
+    shared: Container[int] = (),
+) -> list[str]:
+    """Warnings of a variable that was measured once for each of a model's own groups, but is not
+    constant in them as it is fitted. Only a constant one is taken to have a shared error, as those
+    in `shared` already are."""
+    table, model = data.in_memory, layout.measurement
+    if table is None or (groups := family.clusters(table)) is None:
+        return []
+    recorded, found = model.as_recorded(table, layout.moved) if model.lines else table, []
+    for m in (each for each in layout.noise.covariates if each not in shared):
+        share = _constant_share(recorded.noisy[m], groups)
+        if share > _MOSTLY and sample.error_cov[m, m] and varies_within(table.noisy[m], groups):
+            where, way_out = (
+                ("every group, but its `reference` or `by` has not", "those")
+                if share == 1
+                else ("most groups, but not in all", "it")
+            )
+            found.append(
+                f"`{layout.noise.names[m]}` has one value in {where}. Each row is therefore taken "
+                "to have an error of its own, which is wrong if the variable was measured once "
+                f"for each group. If it was, make {way_out} the same in all of a group's rows."
+            )
+    return found
 
 
 def many_groups_doubts(family: ModelFamily, layout: Layout, data: Data, n: int) -> list[str]:
@@ -52,8 +98,7 @@ def selection_doubts(layout: Layout, data: Data, method: str) -> list[str]:
     A likelihood that estimates the rates itself holds under any choice by what was recorded.
     """
     model, found = layout.measurement, []
-    joint = method == "likelihood" and not model.separate
-    for part in model.lines if joint else model.validated:
+    for part in model.lines if method == "likelihood" and model.joint else model.validated:
         table = model.as_recorded(data.table("`reference`"), layout.moved)
         if names := chosen_by(part, table, layout.endog_name):
             found.append(selection_doubt(part, names, "weights" in table.columns))

@@ -15,7 +15,7 @@ from exmeasure._objectives.base import Objective
 from exmeasure._specification.compatibility import check_settings
 from exmeasure._specification.covariance import resampled
 from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.doubts import many_groups_doubts
+from exmeasure._specification.doubts import many_groups_doubts, partly_shared_doubts
 from exmeasure._specification.family import ModelFamily
 from exmeasure._specification.validated import (
     calibrated,
@@ -52,6 +52,7 @@ class Specification:
         doubts = sample_doubts(sample, family.needs_normal_error(layout))
         doubts += layout.measurement.doubts(data.tables)
         doubts += many_groups_doubts(family, layout, data, sample.nobs)
+        doubts += partly_shared_doubts(family, layout, data, sample)
         return cls(family, layout, sample, data).doubting(doubts)
 
     def doubting(self, doubts: list[str]) -> "Specification":

@@ -223,3 +223,17 @@ def test_limits_in_a_dask_frame_are_refused_and_not_ignored(stars):
     frame = pytest.importorskip("dask.dataframe").from_pandas(stars, 2)
     with pytest.raises(ValueError, match="Dask.*needed for limits"):
         smf.ex_ols("me(cut, sigma=sy, upper=faint) ~ me(z, sigma=sx)", frame).fit()
+
+
+def test_the_scatter_beside_berkson_error_allows_for_the_slope():
+    rng, n = np.random.default_rng(0), 400
+    dose, u, e = rng.normal(size=(3, n))
+    data = pd.DataFrame({"dose": dose, "y": dose + 0.8 * u + 0.8 * e})
+
+    def fit(rows):
+        return smf.ex_ols("y ~ me(dose, sigma=0.8, berkson=True)", rows).fit(cov_type="HC0")
+
+    parts = [fit(data[data.index % 40 != j]).scatter ** 2 for j in range(40)]
+    groups = {"cov_type": "cluster", "cov_kwds": {"groups": data.index % 40}}
+    whole = smf.ex_ols("y ~ me(dose, sigma=0.8, berkson=True)", data).fit(**groups)
+    assert whole._scatter.se == pytest.approx(np.sqrt(39 * np.var(parts)), rel=0.05)

@@ -323,3 +323,32 @@ def test_the_likelihood_lets_a_noisy_variable_follow_the_true_level():
     assert (np.abs(fit.params - [-1, 1, 0.7]) < 3 * fit.bse).all()
     assert (np.abs(fit.params - other.params) < 2 * other.bse).all()
     assert (np.abs(fit.params_naive - [-1, 1, 0.7]) > 3 * fit.bse).any()
+
+
+def test_the_true_level_may_follow_an_assigned_value_or_an_offset():
+    rng, n = np.random.default_rng(0), 20_000
+    t = 1 * (rng.random(n) < 0.45)
+    data = {"w": flipped(rng, t), "dose": 1.5 * t + rng.normal(size=n)}
+    data["ill"] = 1 * (rng.logistic(size=n) < t + 0.6 * (data["dose"] + rng.normal(0, 0.6, n)) - 1)
+    fit = smf.ex_logit(f"ill ~ {STATED} + me(dose, sigma=0.6, berkson=True)", data).fit()
+    assert (np.abs(fit.params - [-1, 1, 0.6]) < 3 * fit.bse).all()
+    plain = smf.ex_logit(f"ill ~ {STATED} + dose", data).fit()
+    assert_same_fit(smf.ex_logit(f"ill ~ {STATED} + me(dose, sigma=0)", data).fit(), plain, 1e-3)
+    held = smf.ex_logit(f"ill ~ {STATED}", data, offset=plain.params["dose"] * data["dose"]).fit()
+    assert held.params["w"] == pytest.approx(plain.params["w"], abs=1e-4)
+
+
+def test_the_likelihood_warns_when_the_direct_route_contradicts_it():
+    rng, n = np.random.default_rng(0), 50_000
+    a = rng.normal(size=n)
+    t = 1 * (rng.random(n) < special.expit(2 * a * a - 2))
+    data = {"a": a, "w": flipped(rng, t), "ill": 1 * (rng.logistic(size=n) < t + 1.5 * a - 1)}
+    with pytest.warns(MeasurementErrorWarning, match="more than chance from .* method='direct'"):
+        smf.ex_logit(f"ill ~ {STATED} + a", data).fit()
+
+
+@quiet
+def test_sensitivity_passes_through_a_likelihood_that_estimated_its_own_rates():
+    fit = smf.ex_logit("ill ~ mc(w, reference=gold, by=ill)", study()).fit()
+    near = fit.sensitivity([1 + 1e-6]).set_index("term").estimate
+    np.testing.assert_allclose(near, fit.params, atol=1e-3)

@@ -215,3 +215,30 @@ def test_dask_and_a_noisy_count_are_refused():
         smf.ex_ols(f"y ~ {TERM}", dd.from_pandas(study(), 2))
     with pytest.raises(ValueError, match="error in the response"):
         smf.ex_poisson("me(count, reference=gold) ~ a", study())
+
+
+@pytest.mark.parametrize(
+    ("function", "response", "keyword"),
+    [("ex_ols", "y", "absorb"), ("ex_poisson", "count", "absorb"), ("ex_phreg", "days", "strata")],
+)
+def test_a_measurement_that_is_nearly_shared_by_a_group_is_warned_of(function, response, keyword):
+    rng, n = np.random.default_rng(0), 2000
+    group, visit = np.divmod(np.arange(n), 4)
+    x, u = rng.normal(size=(2, n // 4))[:, group]
+    data = pd.DataFrame({"g": group, "visit": visit, "z": x + 0.5 * u, "y": rng.normal(size=n)})
+    data = data.assign(count=rng.poisson(2, n), days=rng.exponential(size=n))
+    data["gold"], data["typo"] = pd.Series(x)[visit == 0][:100], data.z + 0.01 * (data.index == 5)
+    for term, words in ((TERM, "but its `reference`"), ("me(typo, sigma=0.5)", "in most groups")):
+        with pytest.warns(MeasurementErrorWarning, match=words):
+            getattr(smf, function)(f"{response} ~ {term}:visit + visit", data, **{keyword: "g"})
+
+
+def test_york_refuses_a_covariance_that_would_ignore_the_calibration():
+    with pytest.raises(ValueError, match="'nonrobust' together with `reference`"):
+        smf.ex_york(f"me(y, sigma=1) ~ {TERM}", study()).fit(cov_type="nonrobust")
+
+
+def test_a_titled_table_is_ruled_off_from_the_one_before():
+    lines = str(smf.ex_ols(f"y ~ {TERM}", study()).fit().summary()).splitlines()
+    (title,) = (j for j, line in enumerate(lines) if "Measurement model of" in line)
+    assert set(lines[title - 1]) == set(lines[title + 1]) == {"="}

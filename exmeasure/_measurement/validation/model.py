@@ -44,6 +44,11 @@ class MeasurementModel:
         """The parts that are estimated."""
         return [*self.lines, *(each for each in self.rates if each.reference is not None)]
 
+    @property
+    def joint(self) -> list[Rates]:
+        """The rates that a likelihood estimates itself, from validated rows among its own."""
+        return [each for each in self.rates if each.reference is not None and not self.separate]
+
     def _with_parts(self, parts: Sequence[Any], correlations: Array) -> "MeasurementModel":
         new = {part.name: part for part in parts}
         lines, rates = ([new.get(p.name, p) for p in each] for each in (self.lines, self.rates))

@@ -21,14 +21,12 @@ from exmeasure._estimation.solving.grid import GridSolutions
 from exmeasure._estimation.solving.newton import Solution, inverse
 from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._models.cox.strata import FEWEST_CLUSTERS, stratum_numbers
-from exmeasure._objectives.base import Block, Objective, Point
+from exmeasure._objectives.base import VARIANCE_STEP, Block, Objective, Point, nudged
 from exmeasure._objectives.choices import ChoiceObjective, Risk
 from exmeasure._objectives.within import group_means
 from exmeasure._rows.pieces import LocalRows
 from exmeasure._types import Array
 
-# The relative change in an estimated error variance over which its effect is differenced.
-_VARIANCE_STEP = 1e-4
 # The influences of at most about this many (time, row) pairs are held at once.
 _MOST_ENTRIES, _MOST_TIMES = 2_000_000, 50
 
@@ -102,9 +100,8 @@ class HazardVariance:
         self.on_theta = objective.influences(block, point, solve, sandwich.jackknife)
         self.by_scales = np.zeros((len(self.on_scales), hazard.steps.size.size))
         for j, m in enumerate(objective.sample.noise.estimated):
-            step = _VARIANCE_STEP * (np.arange(objective.noise.count) == m)
-            for sign in (1, -1):
-                moved, width = objective.rescaled(1 + sign * step), sign * 2 * _VARIANCE_STEP
+            for moved, sign in zip(nudged(objective, m), (1, -1), strict=True):
+                width = sign * 2 * VARIANCE_STEP
                 self.by_scales[j] += _steps(moved, block, moved.risk(block, point)).size / width
                 shift = solve @ moved.evaluate([point])[0].score / width
                 self.on_theta -= np.outer(shift, self.on_scales[j])

@@ -1,5 +1,6 @@
 """The intrinsic scatter: the spread of the true response about the line, with all error removed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,16 @@ from exmeasure._estimation.covariance.nuisance import (
     add_up_with_nuisance,
     nuisance_slopes,
     same_point,
+    solution_slopes,
 )
+from exmeasure._estimation.covariance.sandwich import path_influences
+from exmeasure._estimation.covariance.totals import Influences
 from exmeasure._estimation.curves.polynomial import polynomial
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
+from exmeasure._estimation.solving.grid import GridSolutions
+from exmeasure._estimation.solving.newton import Solution
+from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._objectives.base import LEAST_SLACK, VARIANCE_STEP, Block, Objective, Point, nudged
 from exmeasure._types import Array, PerRow
 
@@ -38,6 +45,28 @@ def _berkson_part(objective: Objective, block: Block, theta: Array) -> PerRow:
     return (
         block.w * objective.noise.spread(block.table.loadings, objective.berkson(block), theta)[0]
     )
+
+
+def _berkson_moves(
+    objective: Objective, theta: Array, options: Options
+) -> tuple[Influences, Callable[[], Array]]:
+    """How the Berkson variance moves with the slopes: by each row, and by any measurement model.
+
+    The rest of the scatter is a minimum over the slopes, so it does not move with them.
+    """
+    if not np.any(objective.sample.berkson) or not objective.noise.linear:
+        return lambda block: np.zeros(1), lambda: np.zeros(1)
+
+    def gradient(block: Block) -> Array:
+        pull = objective.noise.spread(block.table.loadings, objective.berkson(block), theta)[1]
+        return 2 * (pull * block.w).sum(axis=1) @ objective.noise.basis
+
+    point, slope = Point(theta, -1.0), np.append(objective.rows.sum(gradient), 0.0)
+    (at,) = objective.evaluate([point])
+    solution = Solution(point, at.value, at.hessian, True)
+    solved = GridSolutions([solution], noise_fraction(objective), True)
+    of_theta = path_influences(objective, solved, options.sandwich)
+    return lambda block: slope @ of_theta(block), lambda: slope @ solution_slopes(objective, solved)
 
 
 def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: int) -> Scatter:
@@ -69,18 +98,20 @@ def measure_scatter(objective: Objective, options: Options, fit: Fit, freedom: i
 
     observed, variance, *moved = objective.rows.sum(totals)
     slopes = (np.array(moved) - variance) / VARIANCE_STEP
+    by_row, by_nuisance = _berkson_moves(objective, theta, options)
 
     def influences(block: Block) -> Array:
         # The residuals of a row's group, or dummy, repeat that share of its own.
         share = block.table.columns.get("kept", 1.0)
         own = losses(objective, block) - variance * block.w * share / kept
         own = own if options.clustered else own / np.sqrt(np.maximum(share, LEAST_SLACK))
-        return (own + slopes @ objective.sample.influence(block.table))[None]
+        return (own + slopes @ objective.sample.influence(block.table) - by_row(block))[None]
 
     def carry() -> Array:
-        return nuisance_slopes(
-            objective, lambda of: of.rows.sum(lambda b: losses(of, b).sum()[None])
-        )
+        def total(of: Objective) -> Array:
+            return of.rows.sum(lambda block: losses(of, block).sum()[None])
+
+        return nuisance_slopes(objective, total) - by_nuisance()
 
     cov = add_up_with_nuisance(objective, influences, options.sandwich, theta.size, carry)[0]
     return Scatter(

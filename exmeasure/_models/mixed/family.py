@@ -19,8 +19,6 @@ from exmeasure._types import Array
 
 # Rows of a group agree if they differ by less than this share of the variable's range.
 _ROUNDING = 1e-9
-# Ties from rounding seldom make a variable constant in this share of the groups.
-_MOSTLY = 0.8
 
 
 def _varying(values: Array, codes: Array, first: Array) -> Array:
@@ -96,8 +94,8 @@ class MixedFamily(ModelFamily):
     def many_groups_advice(self, layout: Layout) -> str | None:
         return "Make them the `groups`, or pass them to ex_ols as `absorb`."
 
-    def clusters(self, table: Table) -> Array:
-        return table.columns[MEMBER]
+    def clusters(self, table: Table) -> Array | None:
+        return table.columns.get(MEMBER)
 
     def grouped(
         self, layout: Layout, table: Table, sample: SampleSummary
@@ -112,26 +110,18 @@ class MixedFamily(ModelFamily):
                 "The `weights` of a mixed model are those of whole groups, but these differ "
                 "within the `groups`. Give a group's rows one weight, or use ex_ols with `absorb`."
             )
-        several = sizes > 1
-        constant = {
-            m: np.mean(~_varying(table.noisy[m], codes, first)[several])
-            for m in layout.noise.covariates
-            if several.any()
+        covariates = layout.noise.covariates if sizes.max() > 1 else []
+        shared = {
+            m: names[m] for m in covariates if not _varying(table.noisy[m], codes, first).any()
         }
-        shared = {m: names[m] for m, share in constant.items() if share == 1}
         _check_shared_error(table, names, list(shared), first)
         family = replace(
             self, sizes=(sizes.size, int(sizes.min()), int(sizes.max())), shared=shared
         )
         partly = [
             names[m]
-            for m, share in constant.items()
-            if m not in shared
-            and sample.error_cov[m, m] > 0
-            and (
-                share > _MOSTLY
-                or (names[m] in sample.copied and not crosses(table.noisy[m], codes))
-            )
+            for m in covariates
+            if m not in shared and names[m] in sample.copied and not crosses(table.noisy[m], codes)
         ]
         return family, [_partly_shared(partly)] if partly else []
 

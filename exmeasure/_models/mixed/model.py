@@ -9,6 +9,7 @@ from exmeasure._models.mixed.group_sums import MEMBER, RANDOM
 from exmeasure._models.mixed.random_design import random_design
 from exmeasure._models.model import ExtrapolationModel
 from exmeasure._specification.compatibility import Feature
+from exmeasure._specification.doubts import partly_shared_doubts
 from exmeasure._specification.specification import Specification
 from exmeasure.formula._design.build import Request, specify
 from exmeasure.formula._read.roles import Role
@@ -25,6 +26,7 @@ def _with_members(spec: Specification, family: MixedFamily) -> Specification:
         role_levels={MEMBER: layout.role_levels["groups"]},
     )
     family, doubts = family.grouped(layout, data.table("Fitting"), spec.sample)
+    doubts = partly_shared_doubts(family, layout, data, spec.sample, family.shared) or doubts
     warn(doubts)
     return replace(spec, family=family, layout=layout, data=data).doubting(doubts)
 

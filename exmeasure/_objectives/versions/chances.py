@@ -70,11 +70,16 @@ def prevalence(objective: VersionedObjective) -> tuple[Multinomial, Array] | Non
         int(np.ravel_multi_index([v[j] for j in covariates], sizes)) for v in np.ndindex(*shape)
     ]
 
+    # An assigned value, or one whose error is zero, is known; the others have a mixture.
+    noise = sample.noise
+    known = [m for m in noise.covariates if not (sample.error_cov * objective.noise.factors)[m, m]]
+
     def exact(table: Table) -> Array:
         # Each version of a column is exact too, and may hold a variable that has no term alone.
-        fixed = np.setdiff1d(np.arange(len(table.exog)), sample.noise.design_columns)
+        fixed = np.setdiff1d(np.arange(len(table.exog)), noise.design_columns)
         moving = np.intersect1d(fixed, model.columns)
         parts = [np.ones((1, len(table))), table.exog[np.setdiff1d(fixed, moving)]]
+        parts += [table.noisy[known], np.broadcast_to(table.offset, (1, len(table)))]
         parts += [version(table, v, model.columns).exog[moving] for v in range(len(cells))]
         for rates in model.rates:
             if not rates.by_response:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from exmeasure._measurement.validation.model import MeasurementModel
+from exmeasure._measurement.validation.rates import Rates
 from exmeasure._measurement.validation.readings import Readings
 from exmeasure._messages import quoted
 from exmeasure._objectives.base import Block
@@ -58,8 +59,7 @@ class Levels:
     def of(cls, objective: VersionedObjective) -> "Levels":
         weighting, found = objective.weighting, prevalence(objective)
         model, parts = weighting.measurement, [found] if found else []
-        own = not model.separate and weighting.strength == 1
-        joint = [each.name for each in model.rates if own and each.reference is not None]
+        joint = [each.name for each in model.joint if weighting.strength == 1]
         versions = list(np.ndindex(*(len(each.levels) for each in model.rates)))
         for j, rates in enumerate(model.rates):
             if rates.name in joint:
@@ -70,6 +70,20 @@ class Levels:
 
     def under(self, model: MeasurementModel) -> "Levels":
         return replace(self, weighting=replace(self.weighting, measurement=model))
+
+    def fitted(self, theta: Array) -> MeasurementModel:
+        """The measurement model with its `joint` rates as they are in `theta`, which ends in the
+        logits."""
+        logits, model = theta[theta.size - self.params.size :], self.weighting.measurement
+        factors = dict(zip(reversed(self.joint), reversed(self.factors), strict=False))
+
+        def estimated(rates: Rates) -> Rates:
+            size = len(rates.levels)
+            own = logits[factors[rates.name].place].reshape(size - 1, -1, size)
+            chances = special.softmax(np.insert(own, 0, 0.0, axis=0), axis=0)
+            return replace(rates, values=chances.transpose(1, 0, 2))
+
+        return replace(model, rates=[estimated(r) if r.name in factors else r for r in model.rates])
 
     @property
     def ridge(self) -> float:
