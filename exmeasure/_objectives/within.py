@@ -15,6 +15,8 @@ from exmeasure._types import Array
 
 # A column is constant within groups if it varies there by less than this share of its size.
 _CONSTANT = 1e-11
+# Values that differ by less than this share of their range are copies of one measurement.
+_ROUNDING = 1e-9
 #: What to say when the error is too large for absorbed groups. A model ends the sentence.
 ALL_NOISE_WITHIN = (
     "Absorbing groups removes the variation between them but none of the error, so what is left "
@@ -25,6 +27,13 @@ ALL_NOISE_WITHIN = (
 def group_means(values: Array, groups: Array, w: Array) -> Array:
     """The (m, groups) weighted means of (m, n) values."""
     return np.array([np.bincount(groups, w * x) for x in values]) / np.bincount(groups, w)
+
+
+def varying(values: Array, groups: Array) -> Array:
+    """For each group, whether its rows hold more than one measurement."""
+    values, one = np.broadcast_to(values, groups.shape), np.zeros(groups.max() + 1)
+    one[groups] = values
+    return np.bincount(groups, np.abs(values - one[groups]) > _ROUNDING * np.ptp(values)) > 0
 
 
 def varies_within(values: Array, groups: Array) -> bool:

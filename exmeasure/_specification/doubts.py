@@ -9,7 +9,7 @@ from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
 from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
 from exmeasure._messages import quoted
-from exmeasure._objectives.within import varies_within
+from exmeasure._objectives.within import varies_within, varying
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily, are_many
 from exmeasure._types import Array
@@ -18,16 +18,12 @@ from exmeasure._types import Array
 _SMALL_GROUP = 40
 # Ties from rounding seldom make a variable constant in this share of the groups.
 _MOSTLY = 0.8
-# Values that differ by less than this share of their range are the same measurement.
-_ROUNDING = 1e-9
 
 
 def _constant_share(values: Array, groups: Array) -> float:
     """Among the groups of several rows, the share in which `values` do not vary."""
-    one, sizes = np.zeros(groups.max() + 1), np.bincount(groups)
-    one[groups] = values
-    varying = np.bincount(groups, np.abs(values - one[groups]) > _ROUNDING * np.ptp(values)) > 0
-    return float(np.mean(~varying[sizes > 1])) if sizes.max() > 1 else 0.0
+    several = np.bincount(groups) > 1
+    return float(np.mean(~varying(values, groups)[several])) if several.any() else 0.0
 
 
 def partly_shared_doubts(

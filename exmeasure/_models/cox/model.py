@@ -216,7 +216,8 @@ def ex_phreg(
 ) -> ExtrapolationModel:
     """Cox regression, corrected for measurement error. The response is the time.
 
-    The other arguments are those of `ex_ols`.
+    `formula`, `data`, `subset`, `missing`, `error_cov`, `validation`, `weights` and `eval_env` are
+    as in `ex_ols`.
 
     Parameters
     ----------

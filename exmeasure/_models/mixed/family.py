@@ -11,28 +11,19 @@ from exmeasure._models.mixed.group_sums import MEMBER
 from exmeasure._models.mixed.results import MixedResults
 from exmeasure._models.mixed.working import mixed_objective
 from exmeasure._objectives.base import Objective
+from exmeasure._objectives.within import varying
 from exmeasure._rows.table import Table, as_covariances
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily
 from exmeasure._types import Array
 
-# Rows of a group agree if they differ by less than this share of the variable's range.
-_ROUNDING = 1e-9
-
-
-def _varying(values: Array, codes: Array, first: Array) -> Array:
-    """For each group, whether its rows differ in `values`."""
-    values = np.broadcast_to(values, codes.shape)
-    differ = np.abs(values - values[first][codes]) > _ROUNDING * np.ptp(values)
-    return np.bincount(codes, differ) > 0
-
 
 def _check_shared_error(table: Table, names: list[str], shared: list[int], first: Array) -> None:
     error, codes = as_covariances(table.error), table.columns[MEMBER]
     for m in shared:
         subject = f"`{names[m]}` is constant within the `groups`, so it is one measurement for each"
-        if any(_varying(row, codes, first).any() for row in error[m, shared]):
+        if any(varying(row, codes).any() for row in error[m, shared]):
             raise ValueError(f"{subject}, but its error differs within them. Give a group one.")
         if np.delete(error[m], shared, axis=0).any():
             raise ValueError(
@@ -105,15 +96,13 @@ class MixedFamily(ModelFamily):
         _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
         if sizes.size < 2:
             raise ValueError("`groups` has a single value. A random effect needs several groups.")
-        if _varying(table.weights, codes, first).any():
+        if varying(table.weights, codes).any():
             raise ValueError(
                 "The `weights` of a mixed model are those of whole groups, but these differ "
                 "within the `groups`. Give a group's rows one weight, or use ex_ols with `absorb`."
             )
         covariates = layout.noise.covariates if sizes.max() > 1 else []
-        shared = {
-            m: names[m] for m in covariates if not _varying(table.noisy[m], codes, first).any()
-        }
+        shared = {m: names[m] for m in covariates if not varying(table.noisy[m], codes).any()}
         _check_shared_error(table, names, list(shared), first)
         family = replace(
             self, sizes=(sizes.size, int(sizes.min()), int(sizes.max())), shared=shared
