@@ -33,7 +33,8 @@ def suspicions(
     """`variables` holds each one's name, and the keyword that gave its error."""
     doubts = []
     for (binary, determined), (name, way) in zip(found, variables, strict=True):
-        if way == "berkson":  # assigned values are few, and may well set the error's size
+        # Assigned values are few, and may set the error's size. A reference has its own checks.
+        if way in ("berkson", "reference"):
             continue
         if binary:
             doubts.append(

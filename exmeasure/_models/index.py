@@ -178,7 +178,7 @@ class IndexFamily(ModelFamily):
         else:
             found = mean_likelihood(objective, naive, solver, MappedPredictor(index, loss), linear)
         required = "limits" if limits else "Berkson error" * self.needs_likelihood(layout)
-        return replace(found, required=required)
+        return replace(found, required=required, assumed=found.assumed + _limits(objective))
 
     def mean(self, eta: Array) -> tuple[Array, PerRow]:
         return self.loss.mean(eta)
@@ -192,6 +192,16 @@ class IndexFamily(ModelFamily):
     def facts(self) -> list[tuple[str, str]]:
         settings = getattr(self.loss, "__dict__", {}).items()
         return [(name, f"{v:g}") for name, v in settings if name in ("q", "alpha", "var_power")]
+
+
+def _limits(objective: Objective) -> str:
+    """A sentence for the summary, if some responses are limits."""
+    sides = np.hstack(objective.rows.collect(lambda block: block.table.columns.get("limit", 0)))
+    counts = {"upper": np.sum(sides > 0), "lower": np.sum(sides < 0)}
+    listed = " and ".join(f"{count} {side}" for side, count in counts.items() if count)
+    return (
+        listed and f" The responses include {listed} limits, which the naive fit takes as values."
+    )
 
 
 def _check_counts(name: str, table: Table) -> None:

@@ -37,8 +37,9 @@ def make_axes(ax: "Axes | None", count: int) -> tuple[Any, list["Axes"]]:
     return figure, axes
 
 
-def add_legend(figure: Any, axes: list["Axes"]) -> None:
-    style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+def add_legend(figure: Any, axes: list["Axes"], framed: bool = False) -> None:
+    """A `framed` one has markers that could be mistaken for those of the plot."""
+    style: dict[str, Any] = {"frameon": framed and len(axes) == 1, "fontsize": "small"}
     if len(axes) == 1:
         axes[0].legend(**style)
     else:
@@ -64,7 +65,10 @@ def chosen_terms(terms: Any, names: list[str], usual: list[str], ax: "Axes | Non
 
 
 def draw_binned(panel: "Axes", x: Array, y: Array, w: Array, count: int, label: str) -> None:
-    """The weighted means of x and y, in `count` bins of x that hold equally many rows."""
-    bins = np.argsort(np.argsort(x)) * min(count, x.size) // x.size
+    """The weighted means of x and y, in `count` bins of x that hold equally many rows; or at each
+    of its values, if it has no more than that."""
+    distinct, bins = np.unique(x, return_inverse=True)
+    if distinct.size > count:
+        bins = np.argsort(np.argsort(x)) * count // x.size
     means = [np.bincount(bins, w * values) / np.bincount(bins, w) for values in (x, y)]
     panel.plot(*means, "o", color="0.3", ms=4, label=label)

@@ -42,10 +42,18 @@ class FitPlot:
         noisy = [noise.names[m] for m in noise.covariates]
         self.choices = list(dict.fromkeys([*noisy, *exact]))
         if not self.choices:
-            raise ValueError("`plot_fit` draws against a noisy variable, and this model has none.")
+            raise ValueError(
+                "`plot_fit` draws against a variable in me(), and this model has none. "
+                "See plot_path() or get_prediction()."
+            )
         self.name = self.choices[0] if variable is None else variable
         check_choice("variable", self.name, self.choices)
         self.variable = noise.names.index(self.name) if self.name in noisy else None
+        # The rows are then on the scale of the truth, and the naive fit is on the recorded one.
+        lines = {line.name: line.reference for line in self.spec.layout.measurement.lines}
+        self.has_naive, self.label = not lines, self.name
+        if self.name in lines:
+            self.label = f"{self.name}, calibrated to {lines[self.name]}"
         self.x = exact[self.name] if self.variable is None else self.table.noisy[self.variable]
         self.grid = np.linspace(np.quantile(self.x, 0.002), np.quantile(self.x, 0.998), 120)
         self.shown = slice(None, None, self.x.size // MOST_POINTS + 1)
@@ -71,7 +79,8 @@ class FitPlot:
         style: dict[str, Any] = {"color": "0.6", "ms": 4, "mew": 0, "alpha": fade}
         panel.plot(x[self.shown], y[self.shown], ".", label="observed", **style)
         if np.isin(y, (0, 1)).all():
-            draw_binned(panel, x, y, w, _BINS, "observed, binned")
+            adjusted = len(self.spec.layout.names) > 1 + self.spec.layout.noise.design_columns.size
+            draw_binned(panel, x, y, w, _BINS, "observed, binned" + ", unadjusted" * adjusted)
         panel.set_ylabel(plain_text(self.spec.layout.endog_name))
 
     def draw_bands(self, panel: "Axes", band: Prediction) -> None:
@@ -84,10 +93,11 @@ class FitPlot:
         band = Prediction(self.spec, fit, new, "mean", self.results._df)
         naive = quietly(lambda: family.mean(family.linear(self.spec.layout, rows, fit.naive)[0])[0])
         self.draw_data(panel)
-        panel.plot(grid, naive, color=NAIVE, ls="--", lw=1.6, label="naive")
+        if self.has_naive:
+            panel.plot(grid, naive, color=NAIVE, ls="--", lw=1.6, label="naive")
         panel.plot(grid, band.predicted_mean, color=CORRECTED, lw=1.8, label="corrected")
         self.draw_bands(panel, band)
-        panel.set_xlabel(plain_text(self.name))
+        panel.set_xlabel(plain_text(self.label))
 
     def draw(self, ax: "Axes | None") -> "Figure":
         figure, (panel,) = make_axes(ax, 1)

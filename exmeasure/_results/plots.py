@@ -71,7 +71,7 @@ def plot_path(results: CorrectedEstimates, terms: Any, ax: "Axes | None", alpha:
         panel.set(
             xlabel=f"Added {_error_unit(results)}, λ", ylabel=plain_text(f"Coefficient of {term}")
         )
-    add_legend(figure, axes)
+    add_legend(figure, axes, framed=True)
     return figure
 
 

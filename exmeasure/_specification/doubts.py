@@ -7,6 +7,8 @@ import numpy as np
 from exmeasure._inputs.covariance_options import CovarianceRequest
 from exmeasure._measurement.copies import crosses
 from exmeasure._measurement.sample import SampleSummary
+from exmeasure._measurement.validation.misfit import dependence_doubts, reference_doubts
+from exmeasure._measurement.validation.readings import Readings
 from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
 from exmeasure._messages import quoted
 from exmeasure._objectives.within import varies_within, varying
@@ -86,6 +88,26 @@ def copies_doubts(sample: SampleSummary, data: Data, covariance: CovarianceReque
         "subject is measured once and has several rows. Those rows share one error, so the "
         "intervals are too narrow. Pass the subject as fit(groups=...)."
     ]
+
+
+def validation_doubts(layout: Layout, data: Data) -> list[str]:
+    """Warnings that the rows which the data themselves validate do not suit the declared error."""
+    model, noise, found = layout.measurement, layout.noise, []
+    for part in model.validated:
+        table = data.table("`reference`")
+        readings = Readings.of(table.columns, part.name)
+        found += reference_doubts(part, readings)
+        # Choosing rows by the recorded value relates their errors to all else.
+        if part.name in chosen_by(part, table, layout.endog_name):
+            continue
+        inexact = {*noise.design_columns, *model.columns}
+        designed = layout.encoder is not None and layout.encoder.design_info is not None
+        names = layout.names * designed
+        others = {name: table.exog[j] for j, name in enumerate(names) if j not in inexact}
+        if not (noise.response_variables.size or any(each.response for each in model.rates)):
+            others[layout.endog_name] = table.endog
+        found += dependence_doubts(part, readings, table.weights, others)
+    return found
 
 
 def selection_doubts(layout: Layout, data: Data, method: str) -> list[str]:

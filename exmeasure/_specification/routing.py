@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from exmeasure._estimation.mixture.build import MOST_AXES
+from exmeasure._messages import quoted
 from exmeasure._specification.compatibility import Feature
 from exmeasure._specification.specification import Specification
 
@@ -61,6 +62,15 @@ def _route_over_levels(spec: Specification, method: str, extrapolant: Any, neede
             "is for a binary model of a 0/1 response. "
             + ("Leave one of them out." if needed else "Leave `method` out.")
         )
+    if outside := [each.name for each in spec.layout.measurement.rates if each.by_outside]:
+        # The likelihood would take that variable to have no effect on the response.
+        if asked:
+            raise ValueError(
+                f"The rates of {quoted(outside)} depend on a variable that is not in the model, "
+                "which the likelihood route cannot take. Add it to the formula"
+                + ("." if needed else ", or leave `method` out.")
+            )
+        return method
     mixture = Feature.LIKELIHOOD in spec.family.features and data.in_memory is not None
     mixture = mixture and not noise.laplace and (noise.degree <= 1 or len(noise.names) <= MOST_AXES)
     return "likelihood" if binary and (asked or mixture or not noise.names) else method

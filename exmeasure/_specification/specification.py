@@ -15,7 +15,11 @@ from exmeasure._objectives.base import Objective
 from exmeasure._specification.compatibility import check_settings
 from exmeasure._specification.covariance import resampled
 from exmeasure._specification.data import Data, Layout
-from exmeasure._specification.doubts import many_groups_doubts, partly_shared_doubts
+from exmeasure._specification.doubts import (
+    many_groups_doubts,
+    partly_shared_doubts,
+    validation_doubts,
+)
 from exmeasure._specification.family import ModelFamily
 from exmeasure._specification.validated import (
     calibrated,
@@ -50,7 +54,7 @@ class Specification:
             )
         family = family.tuned(layout, data, sample)
         doubts = sample_doubts(sample, family.needs_normal_error(layout))
-        doubts += layout.measurement.doubts(data.tables)
+        doubts += layout.measurement.doubts(data.tables) + validation_doubts(layout, data)
         doubts += many_groups_doubts(family, layout, data, sample.nobs)
         doubts += partly_shared_doubts(family, layout, data, sample)
         return cls(family, layout, sample, data).doubting(doubts)

@@ -9,6 +9,7 @@ from exmeasure._estimation.problem import Likelihood
 from exmeasure._estimation.solving.newton import Solver
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._measurement.validation.model import MeasurementModel
+from exmeasure._measurement.validation.readings import Readings
 from exmeasure._messages import NoSolutionError
 from exmeasure._objectives.base import Nuisance, Objective
 from exmeasure._objectives.versions.latent import latent_levels
@@ -101,10 +102,19 @@ def with_nuisance(
     )
 
 
+def _as_recorded(family: ModelFamily, layout: Layout, table: Table) -> Table:
+    """Rows that have only the truth are left out, unless that could empty a model's own group."""
+    model = layout.measurement
+    recorded = [Readings.of(table.columns, line.name).recorded for line in model.lines]
+    table, kept = model.as_recorded(table, layout.moved), ~np.isnan(sum(recorded))
+    grouped = family.clusters(table) is not None or "strata" in table.columns
+    return table if kept.all() or grouped else table.take(np.flatnonzero(kept))
+
+
 def recorded_objective(family: ModelFamily, layout: Layout, data: Data) -> Objective:
     """The objective whose minimum at lambda = 0 ignores every error, and every reference."""
     if layout.measurement.validated:
-        data = data.mapped(lambda table: layout.measurement.as_recorded(table, layout.moved))
+        data = data.mapped(lambda table: _as_recorded(family, layout, table))
     return family.objective(layout, data, summarise_sample(data.tables, layout.noise))
 
 

@@ -121,7 +121,7 @@ _LINE = Record(
 )
 _RATES = Record(
     Rates, "name", "levels", "reference", "groups", "values", "errors", "counts", "response",
-    "by_response",
+    "by_response", "by_outside",
 )
 _MEASUREMENT = Record(
     MeasurementModel, "columns", "correlations", "separate",

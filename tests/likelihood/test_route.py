@@ -72,6 +72,7 @@ def test_limits_match_a_likelihood_written_out(stars):
     fit = smf.ex_ols("me(cut, sigma=sy, upper=faint) ~ me(z, sigma=sx)", stars).fit()
     np.testing.assert_allclose([*fit.params, fit.scatter], [a, b, scatter], atol=1e-4)
     assert fit.scatter_conf_int()[0] < 0.4 < fit.scatter_conf_int()[1]
+    assert f"include {faint.sum()} upper limits" in " ".join(str(fit.summary()).split())
     flipped = stars.assign(cut=-stars.cut)
     lower = smf.ex_ols("me(cut, sigma=sy, lower=faint) ~ me(z, sigma=sx)", flipped).fit()
     np.testing.assert_allclose(lower.params, -fit.params, atol=1e-5)

@@ -54,7 +54,8 @@ def test_wilms_tumour():
     assert direct.params_naive["local"] == pytest.approx(1.5377, abs=1e-4)
     data["x"] = data.central.where((data.subcohort == 1) | (data.relapse == 1))
     term = "mc(local, reference=x, by=relapse)"
-    fit = smf.ex_logit(f"relapse ~ {term} + I(stage > 2) + age_months", data).fit()
+    with pytest.warns(MeasurementErrorWarning, match="error of `local` is related to `I.stage"):
+        fit = smf.ex_logit(f"relapse ~ {term} + I(stage > 2) + age_months", data).fit()
     assert abs(fit.params["local"] - 1.8091) < 0.5 * fit.bse["local"]
 
 
@@ -352,3 +353,36 @@ def test_sensitivity_passes_through_a_likelihood_that_estimated_its_own_rates():
     fit = smf.ex_logit("ill ~ mc(w, reference=gold, by=ill)", study()).fit()
     near = fit.sensitivity([1 + 1e-6]).set_index("term").estimate
     np.testing.assert_allclose(near, fit.params, atol=1e-3)
+
+
+def test_rates_that_follow_a_variable_outside_the_model_take_the_direct_route():
+    rng, n = np.random.default_rng(0), 20_000
+    site = 1 * (rng.random(n) < 0.5)
+    t = 1 * (rng.random(n) < 0.2 + 0.5 * site)
+    data = pd.DataFrame({"site": site, "t": t, "w": flipped(rng, t, 0.7 + 0.2 * site)})
+    data["ill"], data["gold"] = 1 * (rng.logistic(size=n) < t + 1.5 * site - 1), data.t[:4000]
+    model = smf.ex_logit("ill ~ mc(w, reference=gold, by=site)", data)
+    fit, truth = model.fit(), sm.logit("ill ~ t", data).fit(disp=False).params["t"]
+    assert fit.method == "direct"
+    assert abs(fit.params["w"] - truth) < 2 * fit.bse["w"]
+    with pytest.raises(ValueError, match="a variable that is not in the model"):
+        model.fit(method="likelihood")
+    with pytest.warns(MeasurementErrorWarning, match="error of `w` is related to `site`"):
+        smf.ex_logit("ill ~ mc(w, reference=gold) + site", data)
+
+
+@pytest.mark.parametrize("labels", [("unexposed", "exposed"), ("Control", "Case")])
+def test_labels_whose_later_level_reads_as_negative_are_warned_of(labels):
+    data = study()
+    with pytest.warns(MeasurementErrorWarning, match=f"chance of detecting '{labels[0]}'"):
+        smf.ex_logit(f"ill ~ {STATED}", data.assign(w=np.take(labels, data.w)))
+    smf.ex_logit(f"ill ~ {STATED}", data.assign(w=np.take(["negative", "positive"], data.w)))
+
+
+def test_validating_only_the_positives_is_refused_and_a_two_phase_design_is_not():
+    data = study()
+    with pytest.raises(ValueError, match="No row with `w` = 0 was validated"):
+        smf.ex_logit("ill ~ mc(w, reference=gold)", data.assign(gold=data.t.where(data.w == 1)))
+    chosen = data.assign(gold=data.t.where((data.w == 1) | (data.index < 200)))
+    fit = smf.ex_logit("ill ~ mc(w, reference=gold) + a", chosen).fit()
+    assert abs(fit.params["w"] - 0.9) < 3 * fit.bse["w"]

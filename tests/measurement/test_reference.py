@@ -52,6 +52,7 @@ def test_every_model_fits_the_calibrated_values(case):
     np.testing.assert_allclose((fit.params_naive - plain.params) / plain.bse, 0, atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:In the validated rows the error")
 @pytest.mark.parametrize(
     "by, line",
     [("b", "z ~ gold + b"), ("y", "z ~ gold + y"), ("[a, b]", "z ~ gold + a + b")],
@@ -242,3 +243,40 @@ def test_a_titled_table_is_ruled_off_from_the_one_before():
     lines = str(smf.ex_ols(f"y ~ {TERM}", study()).fit().summary()).splitlines()
     (title,) = (j for j, line in enumerate(lines) if "Measurement model of" in line)
     assert set(lines[title - 1]) == set(lines[title + 1]) == {"="}
+
+
+@pytest.mark.parametrize("driver", ["a", "y"])
+def test_an_error_that_follows_another_variable_is_warned_of_until_by_names_it(driver):
+    data = study()
+    data["z"] += 0.3 * data[driver]
+    with pytest.warns(MeasurementErrorWarning, match=f"error of `z` is related to .*`{driver}`"):
+        smf.ex_ols(f"y ~ {TERM} + a", data)
+    smf.ex_ols(f"y ~ me(z, reference=gold, by={driver}) + a", data).fit()
+
+
+def test_the_naive_fit_leaves_out_rows_that_have_only_the_truth():
+    data = study()
+    data.loc[:149, "z"] = np.nan
+    fit = smf.ex_ols(f"y ~ {TERM} + a", data).fit()
+    assert fit.nobs == len(data)
+    np.testing.assert_allclose(fit.params_naive, sm.ols("y ~ z + a", data).fit().params)
+
+
+@pytest.mark.filterwarnings("ignore:(In the validated|The slope of|The rows that have)")
+@pytest.mark.parametrize(
+    ("gold", "words"),
+    [
+        (lambda d: d.gold.fillna(0), "a value in every row"),
+        (lambda d: np.sign(d.gold), "two values"),
+    ],
+)
+def test_a_reference_that_is_not_what_it_should_be_is_warned_of(gold, words):
+    with pytest.warns(MeasurementErrorWarning, match=words):
+        smf.ex_ols(f"y ~ {TERM}", study().assign(gold=gold))
+
+
+def test_the_fit_plot_is_on_the_scale_of_the_truth():
+    pytest.importorskip("matplotlib")
+    (panel,) = smf.ex_ols(f"y ~ {TERM}", study()).fit().plot_fit().axes
+    assert panel.get_xlabel() == "z, calibrated to gold"
+    assert "naive" not in panel.get_legend_handles_labels()[1]

@@ -108,6 +108,13 @@ class Line:
         values = np.where(readings.known, readings.truth, (readings.recorded - intercept) / slope)
         return values, np.where(readings.known, 0.0, variance / slope**2)
 
+    def recorded(self, readings: Readings) -> Array:
+        """Each row's recorded value; where it has only the truth, the one that the line expects."""
+        intercept, slope, _ = self._parts(readings)
+        return np.where(
+            np.isnan(readings.recorded), intercept + slope * readings.truth, readings.recorded
+        )
+
     def standardised_errors(self, readings: Readings) -> Array:
         """The calibrated readings' errors in standard deviations; NaN where they are unknown."""
         intercept, slope, variance = self._parts(readings)

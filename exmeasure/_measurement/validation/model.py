@@ -102,9 +102,7 @@ class MeasurementModel:
         """The table as one who ignored the errors would have it."""
         noisy = table.noisy.copy()
         for line in self.lines:
-            readings = Readings.of(table.columns, line.name)
-            missing = np.isnan(readings.recorded)
-            noisy[line.variable] = np.where(missing, readings.truth, readings.recorded)
+            noisy[line.variable] = line.recorded(Readings.of(table.columns, line.name))
         codes = [Readings.of(table.columns, rates.name).recorded for rates in self.rates]
         return self._at(table, noisy, codes, move)
 
@@ -134,8 +132,11 @@ class MeasurementModel:
         return compact(error)
 
     def doubts(self, tables: Rows[Table]) -> list[str]:
+        joint = {rates.name for rates in self.joint}
         found = [doubt for line in self.lines for doubt in line.doubts()]
-        found += [doubt for rates in self.rates for doubt in rates.doubts(tables)]
+        found += [
+            doubt for rates in self.rates for doubt in rates.doubts(tables, rates.name in joint)
+        ]
         pairs = zip(itertools.combinations(self.lines, 2), self.correlations, strict=True)
         return found + [
             f"Too few rows have the references of both `{first.name}` and `{second.name}` to show "

@@ -8,6 +8,7 @@ lambda adds that much more misclassification (Küchenhoff, Mwalili and Lesaffre 
 import functools
 import math
 import numbers
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +32,10 @@ from exmeasure._types import Array, no_values
 _ROUNDING = 0.0051
 # A matrix with an eigenvalue this close to zero cannot be inverted to any purpose.
 _CHANCE = 1e-6
+# Labels that usually stand for the absence of what a test detects.
+_NEGATIVE = re.compile(
+    r"un|non|neg|never|(no|not|control|healthy|normal|absent|well|free|false)s?(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Rates:
     counts : (groups, true level), the validated rows
     response : whether the column is the response
     by_response : whether the rates depend on the response
+    by_outside : whether they depend on a variable that is not in the model
     """
 
     name: str
@@ -56,6 +62,7 @@ class Rates:
     counts: Array = field(default_factory=no_values)
     response: bool = False
     by_response: bool = False
+    by_outside: bool = False
 
     def estimated(self, readings: Readings, weights: Array) -> tuple["Rates", Array]:
         """The shares among the validated rows, and each row's influence on them."""
@@ -65,6 +72,7 @@ class Rates:
         for g, label in enumerate(self.groups):
             validated = readings.compared & (readings.group == g)
             check_validated(self.name, label, validated.sum())
+            self._check_recorded_levels(readings, g)
             for k, level in enumerate(self.levels):
                 rows = np.flatnonzero(validated & (readings.truth == k))
                 if not rows.size:
@@ -82,6 +90,16 @@ class Rates:
             self, values=values, errors=np.linalg.norm(influences, axis=-1), counts=counts
         )
         return rates.checked(), influences.reshape(values.size, -1)
+
+    def _check_recorded_levels(self, readings: Readings, g: int) -> None:
+        inside = readings.group == g
+        unseen = np.setdiff1d(readings.recorded[inside], readings.recorded[inside & readings.known])
+        if (unseen := unseen[~np.isnan(unseen)]).size:
+            raise NoSolutionError(
+                f"No row{within(self.groups[g])} with `{self.name}` = "
+                f"{self.levels[int(unseen[0])]!r} was validated, so how often that record is wrong "
+                "is unknown. Validate some of those rows, or state the rates."
+            )
 
     def checked(self) -> "Rates":
         for group, matrix in zip(self.groups, self.values, strict=True):
@@ -122,8 +140,9 @@ class Rates:
             if share < 0
         ]
 
-    def doubts(self, tables: Rows[Table]) -> list[str]:
-        found = self.negative_shares(tables)
+    def doubts(self, tables: Rows[Table], joint: bool) -> list[str]:
+        """Rates that were estimated from these very rows cannot be wrong for them."""
+        found = [] if joint else self.negative_shares(tables)
         if self.reference is not None and self.counts.min() < FEWEST_ROWS:
             g, k = np.unravel_index(self.counts.argmin(), self.counts.shape)
             found.append(
@@ -154,6 +173,16 @@ def binary_matrix(name: str, levels: list[Any], sensitivity: Any, specificity: A
                 f"90%, not {rate!r}."
             )
     return np.array([[specificity, 1 - sensitivity], [1 - specificity, sensitivity]], float)
+
+
+def positive_level_doubts(name: str, levels: list[Any]) -> list[str]:
+    """A warning that the later of two levels, which `sensitivity` describes, reads as negative."""
+    first, second = (bool(_NEGATIVE.match(str(level).strip().lower())) for level in levels)
+    return (second and not first) * [
+        f"The `sensitivity` of `{name}` is taken as the chance of detecting {levels[1]!r}, the "
+        f"later of its levels. If it is that of {levels[0]!r}, code the column as True for "
+        f"{levels[0]!r}, or give a labelled `matrix`."
+    ]
 
 
 def labelled_matrix(name: str, levels: list[Any], matrix: Any) -> Array:

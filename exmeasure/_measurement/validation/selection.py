@@ -30,10 +30,12 @@ def _difference(values: Array, readings: Readings, w: Array) -> float:
 
 def chosen_by(part: Line | Rates, table: Table, response: str) -> list[str]:
     """The names of the variables that evidently decided which rows were validated."""
+    recorded = ~np.isnan(Readings.of(table.columns, part.name).recorded)
+    table = table.take(np.flatnonzero(recorded))
     readings, w = Readings.of(table.columns, part.name), table.weights
     if min(readings.known.sum(), (~readings.known).sum()) < FEWEST_ROWS:
         return []
-    z = np.where(np.isnan(readings.recorded), np.nanmean(readings.recorded), readings.recorded)
+    z = readings.recorded
     if isinstance(part, Rates):
         signs = {part.name: [1.0 * (z == k) for k in range(len(part.levels))]}
     else:

@@ -83,12 +83,13 @@ class _LevelPlot(FitPlot):
         for j, (level, value) in enumerate(zip(levels, np.unique(y), strict=True)):
             panel, hidden = axes[j % len(axes)], "_" * (j >= len(axes))
             draw_binned(panel, x, y == value, w, _BINS, hidden + "observed, binned")
-            panel.plot(grid, naive[:, j], color=NAIVE, ls="--", lw=1.6, label=hidden + "naive")
+            if self.has_naive:
+                panel.plot(grid, naive[:, j], color=NAIVE, ls="--", lw=1.6, label=hidden + "naive")
             panel.plot(grid, chances[:, j], color=CORRECTED, lw=1.8, label=hidden + "corrected")
             label = hidden + interval_label(self.alpha)
             panel.fill_between(grid, *bounds[:, j].T, label=label, **SHADE)
             what = f"{spec.layout.endog_name} = {level}" if ax is None else "each level"
-            panel.set(xlabel=plain_text(self.name), ylabel=plain_text(f"Chance of {what}"))
+            panel.set(xlabel=plain_text(self.label), ylabel=plain_text(f"Chance of {what}"))
             if ax is not None:
                 top = np.argmax(chances[:, j])
                 panel.text(grid[top], chances[top, j], plain_text(level), ha="center", va="bottom")

@@ -17,7 +17,7 @@ from exmeasure._specification.specification import Specification
 from exmeasure.formula._design.columns import summarise_columns
 from exmeasure.formula._design.encoder import FormulaEncoder
 from exmeasure.formula._design.matrix import Design, FactorShape
-from exmeasure.formula._design.measurement import declared_rates, with_references
+from exmeasure.formula._design.measurement import declared_rates, label_doubts, with_references
 from exmeasure.formula._design.tables import TableMaker, local_data, partitioned_data
 from exmeasure.formula._read.frame_values import FrameValues, read_frame, with_noisy
 from exmeasure.formula._read.plan import Mean, Plan, make_plan
@@ -140,6 +140,7 @@ def specify(
         measurement, table, study = quietly(with_references, plan, measurement, whole, table)
         data = replace(local_data(source, whole.rows, table), study=study)
         doubts = plan_doubts(plan, whole)
+    doubts += label_doubts(plan, measurement)
 
     layout = Layout(
         endog_name=name,

@@ -9,7 +9,7 @@ import numpy as np
 from exmeasure._inputs.checks import check_finite
 from exmeasure._measurement.validation.lines import Line
 from exmeasure._measurement.validation.model import MeasurementModel
-from exmeasure._measurement.validation.rates import Rates
+from exmeasure._measurement.validation.rates import Rates, positive_level_doubts
 from exmeasure._measurement.validation.readings import Readings, readings_role
 from exmeasure._objectives.versions.weighting import check_version_count
 from exmeasure._rows.pieces import Rows
@@ -67,6 +67,16 @@ def declared_rates(
         if any(f in moving for f, _, _ in column)
     ]
     return MeasurementModel(rates=rates, columns=np.array(columns, np.intp))
+
+
+def label_doubts(plan: Plan, model: MeasurementModel) -> list[str]:
+    """Warnings that a `sensitivity` may have been meant for the other level."""
+    return [
+        doubt
+        for category, rates in zip(plan.categories, model.rates, strict=True)
+        if category.rates.get("sensitivity") != category.rates.get("specificity")
+        for doubt in positive_level_doubts(rates.name, rates.levels)
+    ]
 
 
 def at_each_level(plan: Plan, rates: list[Rates], values: FrameValues) -> Iterator[FrameValues]:
@@ -190,9 +200,16 @@ def with_references(
         if each.variable is not None:
             lines.append(Line(each.name, each.variable, each.reference, by.labels, by.names))
             continue
-        by_response = any(set(b.columns) & set(o.columns) for b in each.own.by for o in outcomes)
+        by_columns = {name for expression in each.own.by for name in expression.columns}
+        of_response, of_terms = (
+            {c for e in side for c in e.columns} for side in (outcomes, plan.factors)
+        )
         rates[each.name] = replace(
-            rates[each.name], reference=each.reference, groups=by.labels, by_response=by_response
+            rates[each.name],
+            reference=each.reference,
+            groups=by.labels,
+            by_response=bool(by_columns & of_response),
+            by_outside=bool(by_columns - of_response - of_terms),
         )
     return (
         replace(model, lines=lines, rates=list(rates.values()), separate=bool(study)),

@@ -30,6 +30,11 @@ class MisclassifiedColumn:
         if not recorded.columns:
             raise ValueError(f"In mc(), `{declared.code}` is not a column of the data.")
         for key, text in declared.rates.items():
+            if hasattr(scope.variable(text), "to_pandas"):
+                raise ValueError(
+                    f"The `{key}` of `{declared.column}` needs labels on its rows too, so it must "
+                    "be a pandas DataFrame."
+                )
             expression = Expression(text, scope)
             if expression.columns:
                 raise ValueError(
