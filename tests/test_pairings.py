@@ -25,6 +25,7 @@ MODELS = CASES | {
     "absorbed poisson": Case("ex_poisson", "count", {"absorb": "school"}),
     "absorbed logit": Case("ex_logit", "case", {"absorb": "trio"}),
     "stratified cox": Case("ex_phreg", "time", {"status": "event", "strata": "trio"}),
+    "mixed": Case("ex_mixedlm", "nested", {"groups": "trio"}),
     "york": Case("ex_york", "line"),
     "gam": Case("ex_gam", "bent", template="{} + a + s(t)"),
 }
@@ -50,6 +51,7 @@ def data():
         trio=np.arange(ROWS) // 3,
         unit=np.arange(ROWS) // 30,
         zone=np.arange(ROWS) // 120,
+        nested=frame.y + frame.b.to_numpy()[np.arange(ROWS) // 3],
         line=0.3 + 0.8 * x - 0.4 * frame.a,
         by_row=x + frame.sd * u,
         proportional=x * (1 + 0.3 * u),

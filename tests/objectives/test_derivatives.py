@@ -28,10 +28,7 @@ def assert_derivatives(model, params, lam, tolerance=2e-5):
 @each(CASES)
 @pytest.mark.parametrize("noisy", ["me(z, sigma=0.4)", "me(z, sigma=sd)"])
 def test_score_and_hessian_match_finite_differences(case, noisy):
-    # A mixed model weights whole groups, not rows.
-    results = case.fit(
-        simulate(200), noisy, weights=None if case.function == "ex_mixedlm" else "times"
-    )
+    results = case.fit(simulate(200), noisy, weights="times")
     model, coefs = results.model, results._fit.naive + 0.05
     if case.function == "ex_vcsim":
         # The index moves only across its pilot, so differences are taken in working coordinates.

@@ -16,9 +16,11 @@ from support import CASES, simulate
 from user_code import Linex
 
 import exmeasure
+import exmeasure.formula.api as smf
 from exmeasure._storage.archive import FORMAT
 
 RICH = "me(z, z2) * C(site, Sum) + bs(b, df=3) + center(t)"
+WITHOUT_PATH = ("york", "deming")
 BOOTSTRAP = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 20, "groups": "school"}}
 
 
@@ -29,13 +31,46 @@ def fits(data):
     found["no_data"] = CASES["logit"].fit(data, "me(z, sigma=sd) + standardize(b)")
     found["no_data"].remove_data()
     model = exmeasure.ExtrapolationModel.from_formula("y ~ me(z, sigma=0.4)", data, loss=Linex(0.5))
-    return found | {"user_loss": model.fit()}
+    return found | {"user_loss": model.fit()} | other_errors(data) | grouped(data)
+
+
+def other_errors(data):
+    logit, ols, study = CASES["logit"], CASES["ols"], data[["z", "x"]][:80]
+    rates = "mc(sex, sensitivity=0.9, specificity=0.95)"
+    bars = "me(y, sigma=0.3, corr=0.2{}) ~ me(z, sigma=sd) + a"
+    return {
+        "reference": ols.fit(data.assign(gold=data.x[:80]), "me(z, reference=gold, by=sex)"),
+        "separate_study": logit.fit(data.drop(columns="x"), "me(z, reference=x)", validation=study),
+        "rates": logit.fit(data, f"{rates} + me(z, sigma=0.4)"),
+        "validated_rates": logit.fit(data.assign(gold=data.sex[:80]), "mc(sex, reference=gold)"),
+        "likelihood": CASES["median"].fit(data, fitting={"method": "likelihood"}),
+        "berkson": CASES["poisson"].fit(data, "me(z, sigma=0.4, berkson=True)"),
+        "laplace": logit.fit(data, "me(z, sigma=0.4, dist='laplace')"),
+        "cv": ols.fit(data, "me(positive, cv=0.1)"),
+        "limits": smf.ex_ols(bars.format(", upper=y < -1"), data).fit(),
+        "york": smf.ex_york(bars.format(""), data).fit(),
+        "deming": smf.ex_deming("z2 ~ z", data).fit(),
+    }
+
+
+def grouped(data):
+    survey = {"cov_type": "survey", "cov_kwds": {"strata": "site", "groups": "school"}}
+    found = {
+        f"absorbed_{name}": CASES[name].fit(data, absorb="school")
+        for name in ("ols", "poisson", "logit")
+    }
+    return found | {
+        "mixed": smf.ex_mixedlm("y ~ me(z, sigma=0.4) + a", data, groups="school").fit(),
+        "gam": smf.ex_gam("bent ~ me(z, sigma=0.4) + s(t)", data).fit(),
+        "stratified": CASES["cox"].fit(data, strata="site"),
+        "survey": CASES["ols"].fit(data, fitting=survey),
+    }
 
 
 def main():
     warnings.simplefilter("ignore", exmeasure.MeasurementErrorWarning)
     folder = Path(__file__).parent / f"format{FORMAT}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     data = simulate(200)
     new = data.head(3)
     expected = {"new": new.to_dict("list"), "fits": {}}
@@ -44,7 +79,7 @@ def main():
         expected["fits"][name] = {
             "params": fit.params.to_dict(),
             "conf_int": fit.conf_int().to_numpy().tolist(),
-            "path": fit.path.to_numpy().tolist(),
+            "path": None if name in WITHOUT_PATH else fit.path.to_numpy().tolist(),
             "predicted": fit.get_prediction(new).summary_frame().to_numpy().tolist(),
             "refitted": None if name == "no_data" else fit.sensitivity([0.5]).estimate.tolist(),
             "summary": str(fit.summary()),

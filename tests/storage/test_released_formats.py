@@ -15,8 +15,8 @@ FOLDER = ROOT / "tests" / "saved"
 SAVED = sorted([*FOLDER.glob("format*/*.exm"), *FOLDER.glob("format*/*.pickle")])
 
 
-def test_there_are_fixtures_of_every_earlier_format():
-    expected = {f"format{number}" for number in range(1, archive.FORMAT)}
+def test_there_are_fixtures_of_every_format():
+    expected = {f"format{number}" for number in range(1, archive.FORMAT + 1)}
     assert {path.parent.name for path in SAVED} >= expected
 
 
@@ -30,7 +30,8 @@ def test_files_of_every_released_format_open_whole(path):
     results = exmeasure.load(path) if path.suffix == ".exm" else pickle.loads(path.read_bytes())
     assert results.params.to_dict() == pytest.approx(expected["params"], rel=1e-12)
     np.testing.assert_allclose(results.conf_int(), expected["conf_int"], 1e-9)
-    np.testing.assert_allclose(results.path, expected["path"], 1e-6)
+    if expected["path"] is not None:
+        np.testing.assert_allclose(results.path, expected["path"], 1e-6)
     np.testing.assert_allclose(
         results.get_prediction(recorded["new"]).summary_frame(), expected["predicted"], 1e-6
     )
