@@ -44,8 +44,8 @@ def write(folder: Path, rows: int) -> None:
         frame.to_parquet(folder / f"{part:04}.parquet")
 
 
-def on_cluster(client: Client, folder: str, kill: bool) -> tuple[Any, float, int]:
-    """The fit, the processor seconds of this process and the workers, and the passes it made."""
+def on_cluster(client: Client, folder: str, kill: bool) -> tuple[Any, float, float, int]:
+    """The fit, its elapsed seconds, the processor seconds of all processes, and its passes."""
     data, passes, each = dd.read_parquet(folder), 0, DaskRows._each
 
     def clocks() -> dict[int, float]:
@@ -66,11 +66,12 @@ def on_cluster(client: Client, folder: str, kill: bool) -> tuple[Any, float, int
 
     before, latest = clocks(), {}
     victim = min(before.keys() - {os.getpid()})
+    began = time.perf_counter()
     with mock.patch.object(DaskRows, "_each", counted):
         fit = smf.ex_logit(FORMULA, data).fit()
-    after = clocks()
+    elapsed, after = time.perf_counter() - began, clocks()
     assert (victim not in after) == kill
-    return fit, sum((latest | after).values()) - sum(before.values()), passes
+    return fit, elapsed, sum((latest | after).values()) - sum(before.values()), passes
 
 
 def main() -> None:
@@ -78,8 +79,9 @@ def main() -> None:
     header = [
         "run",
         "passes",
-        "processor seconds",
+        "elapsed seconds",
         "times pandas",
+        "processor seconds",
         "slope (truth 1)",
         "largest difference from pandas, in standard errors",
     ]
@@ -88,20 +90,19 @@ def main() -> None:
         write(Path(name), args.rows)
         frame = pd.read_parquet(name)
         pyarrow.default_memory_pool().release_unused()
-        began = time.process_time()
+        began, busy = time.perf_counter(), time.process_time()
         reference = smf.ex_logit(FORMULA, frame).fit()
-        in_memory = time.process_time() - began
+        in_memory, busy = time.perf_counter() - began, time.process_time() - busy
         reference.remove_data()
         del frame
 
-        def add(label: str, fit: Any, seconds: float, passes: Any) -> None:
+        def add(label: str, fit: Any, seconds: float, busy: float, passes: Any) -> None:
             gap = ((fit.params - reference.params) / reference.bse).abs().max()
             slope = f"{fit.params['z']:.4f} ± {fit.bse['z']:.4f}"
-            report.add(
-                label, passes, f"{seconds:.0f}", f"{seconds / in_memory:.1f}", slope, f"{gap:.0e}"
-            )
+            times = f"{seconds:.0f}", f"{seconds / in_memory:.1f}", f"{busy:.0f}"
+            report.add(label, passes, *times, slope, f"{gap:.0e}")
 
-        add(f"pandas, {args.rows:,} rows in memory", reference, in_memory, "–")
+        add(f"pandas, {args.rows:,} rows in memory", reference, in_memory, busy, "–")
         settings = {
             "threads_per_worker": 1,
             "memory_limit": "1GB",
