@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._rows.pieces import Rows
@@ -47,6 +47,12 @@ class Coordinates:
 
     def theta(self, coefficients: Array) -> Array:
         return self.inverse @ (coefficients - self.origin)
+
+    def extended(self, start: Array) -> "Coordinates":
+        """These in multiples of `unit`, and then further parameters that stand for themselves."""
+        rest = np.eye(start.size - self.start.size)
+        basis, inverse = self.basis * self.unit, self.inverse / self.unit
+        return Coordinates(block_diag(basis, rest), block_diag(inverse, rest), start, 1.0)
 
 
 def _cholesky(tall: Array) -> Array | None:

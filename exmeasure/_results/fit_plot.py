@@ -79,8 +79,8 @@ class FitPlot:
         style: dict[str, Any] = {"color": "0.6", "ms": 4, "mew": 0, "alpha": fade}
         panel.plot(x[self.shown], y[self.shown], ".", label="observed", **style)
         if np.isin(y, (0, 1)).all():
-            adjusted = len(self.spec.layout.names) > 1 + self.spec.layout.noise.design_columns.size
-            draw_binned(panel, x, y, w, _BINS, "observed, binned" + ", unadjusted" * adjusted)
+            others = len(self.spec.layout.names) > 1 + self.spec.layout.noise.design_columns.size
+            draw_binned(panel, x, y, w, _BINS, "observed, binned" + ", unadjusted" * others)
         panel.set_ylabel(plain_text(self.spec.layout.endog_name))
 
     def draw_bands(self, panel: "Axes", band: Prediction) -> None:
@@ -91,9 +91,10 @@ class FitPlot:
         family, fit, grid, rows = self.spec.family, self.results._fit, self.grid, self.rows()
         new = NewRows(rows, pd.Index(grid), np.isfinite(grid))
         band = Prediction(self.spec, fit, new, "mean", self.results._df)
-        naive = quietly(lambda: family.mean(family.linear(self.spec.layout, rows, fit.naive)[0])[0])
         self.draw_data(panel)
         if self.has_naive:
+            layout = self.spec.layout
+            naive = quietly(lambda: family.mean(family.linear(layout, rows, fit.naive)[0])[0])
             panel.plot(grid, naive, color=NAIVE, ls="--", lw=1.6, label="naive")
         panel.plot(grid, band.predicted_mean, color=CORRECTED, lw=1.8, label="corrected")
         self.draw_bands(panel, band)

@@ -47,9 +47,7 @@ def sensitivity_frame(results: CorrectedEstimates, scales: Any, alpha: float) ->
         else:
             numbers = np.column_stack([other.params, other.bse, other.conf_int(alpha)]).T
             tables, model = spec.rows("`sensitivity`").tables, spec.layout.measurement
-            joint = {each.name for each in model.joint if scale <= 1}
-            rates = [each for each in model.rates if each.name not in joint]
-            negative = [doubt for each in rates for doubt in each.negative_shares(tables, scale)]
+            negative = [d for r in model.rates for d in model.negative_shares(r, tables, scale)]
             method, note = other.method, " ".join(other._doubts + negative)
         columns = dict(zip(("estimate", "se", "lower", "upper"), numbers, strict=True))
         return pd.DataFrame(

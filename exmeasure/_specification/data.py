@@ -75,6 +75,11 @@ class Layout:
         """What rebuilds the noisy columns; None for a model that was given arrays."""
         return self.encoder.noisy_design if self.encoder else None
 
+    @property
+    def has_design(self) -> bool:
+        """Whether a formula made `names` as columns, and not as a nonlinear mean's parameters."""
+        return self.encoder is not None and self.encoder.design_info is not None
+
     def moved(self, table: Table, noisy: Array) -> Table:
         """The table at other (k, n) values of its noisy variables."""
         return self.noise.moved(table, noisy, self.noisy_design)

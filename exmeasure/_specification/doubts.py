@@ -12,6 +12,7 @@ from exmeasure._measurement.validation.readings import Readings
 from exmeasure._measurement.validation.selection import chosen_by, selection_doubt
 from exmeasure._messages import quoted
 from exmeasure._objectives.within import varies_within, varying
+from exmeasure._rows.table import Table
 from exmeasure._specification.data import Data, Layout
 from exmeasure._specification.family import ModelFamily, are_many
 from exmeasure._types import Array
@@ -90,23 +91,28 @@ def copies_doubts(sample: SampleSummary, data: Data, covariance: CovarianceReque
     ]
 
 
+def _exact_variables(layout: Layout, table: Table) -> dict[str, Array]:
+    """The design's columns and the response, as far as they have no error."""
+    model, noise = layout.measurement, layout.noise
+    inexact, names = {*noise.design_columns, *model.columns}, layout.names * layout.has_design
+    exact = {name: table.exog[j] for j, name in enumerate(names) if j not in inexact}
+    if not (noise.response_variables.size or any(each.response for each in model.rates)):
+        exact[layout.endog_name] = table.endog
+    return exact
+
+
 def validation_doubts(layout: Layout, data: Data) -> list[str]:
     """Warnings that the rows which the data themselves validate do not suit the declared error."""
-    model, noise, found = layout.measurement, layout.noise, []
-    for part in model.validated:
-        table = data.table("`reference`")
+    if not layout.measurement.validated:
+        return []
+    table, found = data.table("`reference`"), []
+    exact = _exact_variables(layout, table)
+    for part in layout.measurement.validated:
         readings = Readings.of(table.columns, part.name)
         found += reference_doubts(part, readings)
         # Choosing rows by the recorded value relates their errors to all else.
-        if part.name in chosen_by(part, table, layout.endog_name):
-            continue
-        inexact = {*noise.design_columns, *model.columns}
-        designed = layout.encoder is not None and layout.encoder.design_info is not None
-        names = layout.names * designed
-        others = {name: table.exog[j] for j, name in enumerate(names) if j not in inexact}
-        if not (noise.response_variables.size or any(each.response for each in model.rates)):
-            others[layout.endog_name] = table.endog
-        found += dependence_doubts(part, readings, table.weights, others)
+        if part.name not in chosen_by(part, table, layout.endog_name):
+            found += dependence_doubts(part, readings, table.weights, exact)
     return found
 
 
@@ -115,9 +121,13 @@ def selection_doubts(layout: Layout, data: Data, method: str) -> list[str]:
 
     A likelihood that estimates the rates itself holds under any choice by what was recorded.
     """
-    model, found = layout.measurement, []
-    for part in model.lines if method == "likelihood" and model.joint else model.validated:
-        table = model.as_recorded(data.table("`reference`"), layout.moved)
-        if names := chosen_by(part, table, layout.endog_name):
-            found.append(selection_doubt(part, names, "weights" in table.columns))
-    return found
+    model = layout.measurement
+    parts = model.lines if method == "likelihood" and model.joint else model.validated
+    if not parts:
+        return []
+    table = model.as_recorded(data.table("`reference`"), layout.moved)
+    return [
+        selection_doubt(part, names, "weights" in table.columns)
+        for part in parts
+        if (names := chosen_by(part, table, layout.endog_name))
+    ]

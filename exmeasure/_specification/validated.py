@@ -60,8 +60,7 @@ def corrected_objective(
         {layout.noise.names[m]: 5 for m in laplace}
         | {rates.name: len(rates.levels) for rates in measurement.rates}
     )
-    designed = layout.encoder is not None and layout.encoder.design_info is not None
-    basis = objective.coordinates.basis[: len(layout.names)] if designed else None
+    basis = objective.coordinates.basis[: len(layout.names)] if layout.has_design else None
     return over_versions(
         objective, Weighting(measurement, laplace, sample.scales, layout.moved, basis)
     )
@@ -107,8 +106,9 @@ def _as_recorded(family: ModelFamily, layout: Layout, table: Table) -> Table:
     model = layout.measurement
     recorded = [Readings.of(table.columns, line.name).recorded for line in model.lines]
     table, kept = model.as_recorded(table, layout.moved), ~np.isnan(sum(recorded))
-    grouped = family.clusters(table) is not None or "strata" in table.columns
-    return table if kept.all() or grouped else table.take(np.flatnonzero(kept))
+    if kept.all() or "strata" in table.columns or family.clusters(table) is not None:
+        return table
+    return table.take(np.flatnonzero(kept))
 
 
 def recorded_objective(family: ModelFamily, layout: Layout, data: Data) -> Objective:

@@ -4,7 +4,6 @@ from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from exmeasure._estimation.mixture.checks import error_size_doubts, is_tied, scatter_misfit
 from exmeasure._estimation.mixture.covariates import Mixture, normals
@@ -34,7 +33,6 @@ from exmeasure._estimation.solving.newton import Solver
 from exmeasure._measurement.validation.model import MeasurementModel, Move
 from exmeasure._messages import NoSolutionError, quoted
 from exmeasure._objectives.base import Block, Objective, Traits
-from exmeasure._objectives.coordinates import Coordinates
 from exmeasure._objectives.row_loss import LossObjective
 from exmeasure._objectives.versions.levels import Levels
 from exmeasure._objectives.versions.objective import VersionedObjective
@@ -144,14 +142,7 @@ def _stated(
 
 def _ready(here: Position, search: Search, error: float = 0.0) -> Likelihood:
     model, _, converged = search.finished(here)
-    plain, params = model.coordinates, model.params
-    rest = np.eye(params.size - plain.start.size)
-    coordinates = Coordinates(
-        linalg.block_diag(plain.basis * plain.unit, rest),
-        linalg.block_diag(plain.inverse / plain.unit, rest),
-        params,
-        1.0,
-    )
+    coordinates = model.coordinates.extended(model.params)
     return _stated(replace(model, coordinates=coordinates), model, converged, error)
 
 

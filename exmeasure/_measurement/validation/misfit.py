@@ -32,7 +32,7 @@ def _followed(
     rows = readings.compared
     if rows.sum() < 3 * FEWEST_ROWS or not others:
         return []
-    readings, root = Readings(*(each[..., rows] for each in readings)), np.sqrt(w[rows])
+    readings, root = readings.take(rows), np.sqrt(w[rows])
     given = (_given(part, readings) * root).T
 
     def left(values: Array) -> Array:

@@ -131,12 +131,15 @@ class MeasurementModel:
         error[np.ix_(own, own)] = (np.eye(len(own)) + shared)[:, :, None] * sd * sd[:, None]
         return compact(error)
 
+    def negative_shares(self, rates: Rates, tables: Rows[Table], strength: float) -> list[str]:
+        """Rates estimated from these very rows cannot be wrong for them, unless made stronger."""
+        own = any(each.name == rates.name for each in self.joint)
+        return [] if own and strength <= 1 else rates.negative_shares(tables, strength)
+
     def doubts(self, tables: Rows[Table]) -> list[str]:
-        joint = {rates.name for rates in self.joint}
         found = [doubt for line in self.lines for doubt in line.doubts()]
-        found += [
-            doubt for rates in self.rates for doubt in rates.doubts(tables, rates.name in joint)
-        ]
+        for rates in self.rates:
+            found += self.negative_shares(rates, tables, 1.0) + rates.doubts()
         pairs = zip(itertools.combinations(self.lines, 2), self.correlations, strict=True)
         return found + [
             f"Too few rows have the references of both `{first.name}` and `{second.name}` to show "

@@ -127,7 +127,7 @@ class Rates:
         truth = readings.truth == np.arange(len(self.levels))[:, None]
         return np.where(readings.known, truth, weights)
 
-    def negative_shares(self, tables: Rows[Table], strength: float = 1.0) -> list[str]:
+    def negative_shares(self, tables: Rows[Table], strength: float) -> list[str]:
         """Warnings that the rates, to the power `strength`, are more than the data can hold."""
         totals = tables.sum(
             lambda t: self.weights(Readings.of(t.columns, self.name), -strength) @ t.weights
@@ -140,9 +140,8 @@ class Rates:
             if share < 0
         ]
 
-    def doubts(self, tables: Rows[Table], joint: bool) -> list[str]:
-        """Rates that were estimated from these very rows cannot be wrong for them."""
-        found = [] if joint else self.negative_shares(tables)
+    def doubts(self) -> list[str]:
+        found = []
         if self.reference is not None and self.counts.min() < FEWEST_ROWS:
             g, k = np.unravel_index(self.counts.argmin(), self.counts.shape)
             found.append(

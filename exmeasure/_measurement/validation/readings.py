@@ -36,6 +36,9 @@ class Readings(NamedTuple):
     def column(self) -> Array:
         return np.vstack([self.recorded, self.truth, self.group, self.shifts])
 
+    def take(self, rows: Array) -> "Readings":
+        return Readings(*(each[..., rows] for each in self))
+
     @property
     def known(self) -> Array:
         return ~np.isnan(self.truth)

@@ -30,9 +30,9 @@ def _difference(values: Array, readings: Readings, w: Array) -> float:
 
 def chosen_by(part: Line | Rates, table: Table, response: str) -> list[str]:
     """The names of the variables that evidently decided which rows were validated."""
-    recorded = ~np.isnan(Readings.of(table.columns, part.name).recorded)
-    table = table.take(np.flatnonzero(recorded))
-    readings, w = Readings.of(table.columns, part.name), table.weights
+    readings = Readings.of(table.columns, part.name)
+    rows = ~np.isnan(readings.recorded)
+    readings, w = readings.take(rows), table.weights[rows]
     if min(readings.known.sum(), (~readings.known).sum()) < FEWEST_ROWS:
         return []
     z = readings.recorded
@@ -40,8 +40,8 @@ def chosen_by(part: Line | Rates, table: Table, response: str) -> list[str]:
         signs = {part.name: [1.0 * (z == k) for k in range(len(part.levels))]}
     else:
         signs = {part.name: [z, np.abs(z - np.median(z))]}
-    outcomes = [table.endog, *filter(np.ndim, [table.columns.get("status", 0)])]
-    signs.setdefault(response, [1.0 * each for each in outcomes])
+    outcomes = [table.endog, *([table.columns["status"]] if "status" in table.columns else [])]
+    signs.setdefault(response, [1.0 * each[rows] for each in outcomes])
     return [
         name
         for name, each in signs.items()

@@ -9,7 +9,6 @@ import pandas as pd
 from exmeasure._estimation.fit import Fit
 from exmeasure._estimation.options import Options
 from exmeasure._estimation.problem import Problem
-from exmeasure._estimation.solving.noise_fraction import noise_fraction
 from exmeasure._measurement.sample import SampleSummary, summarise_sample
 from exmeasure._messages import check_choice, strict_keywords
 from exmeasure._models.cox.objective import cox_objective
@@ -37,7 +36,7 @@ _HEAVY_ERROR, _WELL_KNOWN = 0.85, 0.06
 def _heavy_error(objective: Objective, fit: Fit) -> float:
     """`CoxFamily.index_error`."""
     inverse, theta = objective.coordinates.inverse, objective.coordinates.theta(fit.estimate.coefs)
-    pull = noise_fraction(objective).error @ theta
+    pull = objective.mean_error() @ theta
     variance, slope = theta @ pull, pull @ inverse
     vague = slope @ fit.estimate.cov @ slope > (_WELL_KNOWN * variance) ** 2
     return float(np.sqrt(variance)) if variance > _HEAVY_ERROR and vague else 0.0

@@ -19,7 +19,6 @@ from exmeasure._objectives.base import (
     left_out,
     with_table,
 )
-from exmeasure._objectives.coordinates import Coordinates
 from exmeasure._objectives.versions.levels import Levels, Summed
 from exmeasure._objectives.versions.objective import VersionedObjective
 from exmeasure._rows.table import weighted_gram
@@ -66,18 +65,11 @@ class LatentLevels(Objective):
 
 def latent_levels(objective: VersionedObjective, start: Array) -> LatentLevels:
     """The likelihood of `objective`'s rows, from the model's coefficients `start`."""
-    levels, plain = Levels.of(objective), objective.coordinates
-    rest = np.eye(levels.params.size)
-    coordinates = Coordinates(
-        linalg.block_diag(plain.basis, rest),
-        linalg.block_diag(plain.inverse, rest),
-        np.append(plain.theta(start), levels.params),
-        1.0,
-    )
+    levels, plain = Levels.of(objective), replace(objective.coordinates, unit=1.0)
     return LatentLevels(
         rows=objective.rows,
         sample=objective.sample,
-        coordinates=coordinates,
+        coordinates=plain.extended(np.append(plain.theta(start), levels.params)),
         noise=objective.noise,
         traits=Traits(direct=True, convex=False),
         inner=objective.inner,
